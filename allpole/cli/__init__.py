@@ -1,0 +1,5 @@
+"""The `allpole` command."""
+
+from allpole.cli._main import main
+
+__all__ = ["main"]
