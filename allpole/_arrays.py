@@ -1,0 +1,147 @@
+"""Brings a call's arrays to one library, one device and one number type.
+
+Torch and CuPy are looked up in `sys.modules`: whoever passes their arrays has imported them.
+"""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from allpole._errors import ArgumentError, ArgumentTypeError
+from allpole.protocol import Array
+
+# A working type is two flags, so promotion is a bitwise or.
+_DOUBLE, _COMPLEX = 1, 2
+_TYPE_NAMES = ("float32", "float64", "complex64", "complex128")
+_NUMPY_TYPES = tuple(np.dtype(name) for name in _TYPE_NAMES)
+_WORKING_NUMPY_TYPES = frozenset(_NUMPY_TYPES)
+
+
+def library_of(value: object) -> str:
+    """Return "torch", "cupy", or "numpy" for everything else."""
+    torch = sys.modules.get("torch")
+    if torch is not None and isinstance(value, torch.Tensor):
+        return "torch"
+    cupy = sys.modules.get("cupy")
+    return "cupy" if cupy is not None and isinstance(value, cupy.ndarray) else "numpy"
+
+
+def unify(names: Sequence[str], values: Sequence[Any]) -> tuple[str, Sequence[Array]]:
+    """Return the library that the call belongs to, and the values as its arrays of one type.
+
+    None stays None. A Python number adopts the type of the arrays, as it does in NumPy.
+    """
+    if _already_unified(values):
+        return "numpy", values
+    libraries = [library_of(value) for value in values]
+    if "torch" in libraries:
+        if "cupy" in libraries:
+            raise ArgumentTypeError(
+                f"{names[libraries.index('cupy')]} is a CuPy array but "
+                f"{names[libraries.index('torch')]} is a Torch tensor; expected one library. "
+                "Convert it with torch.from_dlpack."
+            )
+        library = "torch"
+    else:
+        library = "cupy" if "cupy" in libraries else "numpy"
+
+    arrays, flags, device, device_owner = [], 0, None, ""
+    for name, value, own_library in zip(names, values, libraries, strict=True):
+        if own_library != "numpy":
+            if device is None:
+                device, device_owner = value.device, name
+            elif value.device != device:
+                raise ArgumentError(
+                    f"{name} is on {value.device} but {device_owner} is on {device}; "
+                    "expected one device. Move one of them."
+                )
+        elif value is not None and type(value) not in (int, float):
+            value = _as_numpy(name, value)
+        if value is not None and type(value) not in (int, float):
+            flags |= _type_flags(name, value.dtype)
+        arrays.append(value)
+    convert = _CONVERTERS[library]
+    return library, [None if array is None else convert(array, flags, device) for array in arrays]
+
+
+def _already_unified(values: Sequence[Any]) -> bool:
+    """Spot the usual NumPy call early: short blocks spend most of their time on arguments."""
+    dtype = None
+    for value in values:
+        if type(value) is np.ndarray and (dtype is None or value.dtype is dtype):
+            dtype = value.dtype
+        elif value is not None:
+            return False
+    return dtype in _WORKING_NUMPY_TYPES
+
+
+def _as_numpy(name: str, value: object) -> np.ndarray:
+    try:
+        return np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ArgumentError(
+            f"{name} is a {type(value).__name__} that does not form an array ({error}); "
+            "expected numbers in rows of equal length. Stack them into one array or tensor."
+        ) from error
+
+
+def _type_flags(name: str, dtype: Any) -> int:
+    if hasattr(dtype, "is_floating_point"):
+        kind = "c" if dtype.is_complex else "f" if dtype.is_floating_point else "i"
+    else:
+        kind = dtype.kind
+    if kind in "biu":
+        return _DOUBLE
+    if kind == "f" and dtype.itemsize <= 8:
+        return _DOUBLE if dtype.itemsize == 8 else 0
+    if kind == "c" and dtype.itemsize <= 16:
+        return _COMPLEX | (_DOUBLE if dtype.itemsize == 16 else 0)
+    raise ArgumentTypeError(
+        f"{name} has the type {dtype}; expected integers, or real or complex numbers of at most "
+        "double precision. Convert it to float64."
+    )
+
+
+def _to_numpy(value: Any, flags: int, device: None) -> Array:
+    return np.asarray(value, _NUMPY_TYPES[flags])
+
+
+def _to_cupy(value: Any, flags: int, device: Any) -> Array:
+    with device:
+        return sys.modules["cupy"].asarray(value, _NUMPY_TYPES[flags])
+
+
+def _to_torch(value: Any, flags: int, device: Any) -> Array:
+    torch = sys.modules["torch"]
+    dtype = getattr(torch, _TYPE_NAMES[flags])
+    if isinstance(value, torch.Tensor):
+        return value if value.dtype == dtype else value.to(dtype)
+    if isinstance(value, np.ndarray):
+        # Torch takes no negative strides, foreign byte order or read-only memory.
+        copy = np.array(value, dtype=_TYPE_NAMES[flags])
+        return torch.from_numpy(copy).to(device)
+    return torch.full((), value, dtype=dtype, device=device)
+
+
+_CONVERTERS = {"numpy": _to_numpy, "cupy": _to_cupy, "torch": _to_torch}
+
+
+def filled(library: str, like: Array, shape: tuple[int, ...], value: float = 0) -> Array:
+    """Return a constant array with the type and device of `like`."""
+    if library == "numpy":
+        return np.full(shape, value, like.dtype) if value else np.zeros(shape, like.dtype)
+    if library == "torch":
+        return sys.modules["torch"].full(shape, value, dtype=like.dtype, device=like.device)
+    with like.device:
+        return sys.modules["cupy"].full(shape, value, like.dtype)
+
+
+def namespace(library: str) -> Any:
+    """The library's module. All three agree on `concatenate`, `flip` and `broadcast_to`."""
+    return sys.modules[library]
+
+
+def is_complex(array: Array) -> bool:
+    return bool(_type_flags("", array.dtype) & _COMPLEX)

@@ -1,0 +1,21 @@
+"""Every error that allpole raises on purpose."""
+
+
+class AllpoleError(Exception):
+    """The root of allpole's errors."""
+
+
+class ArgumentError(AllpoleError, ValueError):
+    """An argument has the wrong shape, value or device."""
+
+
+class ArgumentTypeError(AllpoleError, TypeError):
+    """An argument has the wrong type."""
+
+
+class FileError(AllpoleError, ValueError):
+    """A file cannot be read or written, or does not hold what it should."""
+
+
+class UnavailableError(AllpoleError, ImportError):
+    """A backend, or a package that a feature needs, cannot be used here."""

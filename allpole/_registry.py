@@ -1,0 +1,198 @@
+"""Finds the backends, chooses one for a call, and converts arrays for it."""
+
+import functools
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+from allpole._errors import ArgumentError, ArgumentTypeError, UnavailableError
+from allpole._extras import explain_import_failure
+from allpole.protocol import Array, Backend
+
+_ENVIRONMENT_VARIABLE = "ALLPOLE_BACKEND"
+_ENTRY_POINT_GROUP = "allpole.backends"
+_AUTO = "auto"
+_BUILT_IN = {
+    "numpy": "allpole_backends.numpy:NumpyBackend",
+    "numba": "allpole_backends.numba:NumbaBackend",
+    "cupy": "allpole_backends.cupy:CupyBackend",
+    "torch": "allpole_backends.torch:TorchBackend",
+}
+
+_ready: dict[str, Backend] = {}
+_context_choice: ContextVar[str | None] = ContextVar("allpole_backend", default=None)
+
+
+class BackendStatus(NamedTuple):
+    """Whether a backend can run here; if not, `reason` says why and what to do."""
+
+    name: str
+    available: bool
+    reason: str | None
+
+
+def list_backends() -> list[BackendStatus]:
+    """Return `(name, available, reason)` for every backend, plugins included.
+
+    This imports each backend's packages, which can take a few seconds.
+    """
+    reasons = {name: _start(name) for name in _known_names()}
+    return [BackendStatus(name, reason is None, reason) for name, reason in reasons.items()]
+
+
+@contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Choose the backend inside a `with` block, for this thread or task alone.
+
+    A `backend=` argument overrides it, and it overrides `ALLPOLE_BACKEND`.
+
+    Examples
+    --------
+    >>> with allpole.use_backend("numpy"):
+    ...     y = allpole.forward([1.0, 0.0], [-0.5])
+    """
+    name = _normalise(name, "use_backend")
+    if name != _AUTO:
+        load(name, "use_backend")
+    token = _context_choice.set(name)
+    try:
+        yield
+    finally:
+        _context_choice.reset(token)
+
+
+@contextmanager
+def register(name: str, backend: Backend) -> Iterator[None]:
+    """Offer a backend without an entry point, inside a `with` block. For tests."""
+    _ready[name] = backend
+    try:
+        yield
+    finally:
+        del _ready[name]
+
+
+def load(name: str, source: str = "the backend argument") -> Backend:
+    """Return the backend called `name`, ready to run. `source` is where the name came from."""
+    if name not in _ready:
+        if name not in _BUILT_IN and name not in _plugins():
+            raise ArgumentError(
+                f"unknown backend {name!r}, chosen by {source}; "
+                f"use one of {', '.join([_AUTO, *_known_names()])}."
+            )
+        reason = _start(name)
+        if reason is not None:
+            raise UnavailableError(f"backend {name!r}, chosen by {source}, cannot run: {reason}")
+    return _ready[name]
+
+
+def choose(argument: str | None) -> tuple[str, str]:
+    """Return the name of the chosen backend, perhaps "auto", and where the choice came from."""
+    if argument is not None:
+        return _normalise(argument, "backend"), "the backend argument"
+    name = _context_choice.get()
+    if name is not None:
+        return name, "use_backend"
+    return os.environ.get(_ENVIRONMENT_VARIABLE, "").strip().lower() or _AUTO, _ENVIRONMENT_VARIABLE
+
+
+def automatic_name(on_cuda: bool) -> str:
+    """Return the backend that "auto" stands for."""
+    return "cupy" if on_cuda else _automatic_cpu_name()
+
+
+def kernel_for_tensors(argument: str | None, on_cuda: bool) -> Backend:
+    """Return the backend that computes inside the Torch wrapper."""
+    name, source = choose(argument)
+    return _load_choice(_AUTO if name == "torch" else name, source, on_cuda)
+
+
+def run(method: str, argument: str | None, library: str, *arguments: Any) -> Any:
+    """Call a protocol method on the chosen backend. Arrays of `library` go in and come out."""
+    if library == "torch":
+        from allpole_backends.torch import TorchBackend
+
+        return getattr(TorchBackend(argument), method)(*arguments)
+    name, source = choose(argument)
+    return call(_load_choice(name, source, library == "cupy"), method, library, arguments)
+
+
+def call(backend: Backend, method: str, library: str, arguments: tuple[Any, ...]) -> Any:
+    """Call a protocol method with NumPy or CuPy arrays, converting them if the backend needs it."""
+    if backend.library == library:
+        return getattr(backend, method)(*arguments)
+    on_cuda = library == "cupy"
+
+    def send(value: Any) -> Any:
+        if not hasattr(value, "shape"):
+            return value
+        return backend.from_numpy(value.get() if on_cuda else value)
+
+    def fetch(array: Array | None) -> Array | None:
+        if array is None or not on_cuda:
+            return None if array is None else backend.to_numpy(array)
+        with arguments[0].device:
+            return sys.modules["cupy"].asarray(backend.to_numpy(array))
+
+    result = getattr(backend, method)(*map(send, arguments))
+    return tuple(map(fetch, result)) if isinstance(result, tuple) else fetch(result)
+
+
+def _load_choice(name: str, source: str, on_cuda: bool) -> Backend:
+    if name == _AUTO:
+        name, source = automatic_name(on_cuda), "default for data on a CUDA device"
+    return _ready.get(name) or load(name, source)
+
+
+@functools.cache
+def _automatic_cpu_name() -> str:
+    reason = _start("numba")
+    if reason is None:
+        return "numba"
+    warnings.warn(
+        f"allpole is using its slow NumPy backend, because the Numba backend cannot run: {reason}",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return "numpy"
+
+
+def _normalise(name: object, source: str) -> str:
+    if not isinstance(name, str):
+        raise ArgumentTypeError(
+            f'{source} was given {name!r}; expected the name of a backend, such as "numba".'
+        )
+    return name.strip().lower() or _AUTO
+
+
+def _plugins() -> dict[str, str]:
+    """Map each plugin's name to its `module:class`, importing none of them."""
+    from importlib.metadata import entry_points  # Slow to import, and seldom needed.
+
+    return {entry.name.lower(): entry.value for entry in entry_points(group=_ENTRY_POINT_GROUP)}
+
+
+def _known_names() -> list[str]:
+    return list(dict.fromkeys([*_BUILT_IN, *sorted(_plugins()), *_ready]))
+
+
+def _start(name: str) -> str | None:
+    """Make a backend ready, or return the reason why it cannot run."""
+    if name in _ready:
+        return None
+    target = _BUILT_IN.get(name) or _plugins()[name]
+    module, _, attribute = target.partition(":")
+    try:
+        backend = getattr(importlib.import_module(module), attribute)()
+        if not isinstance(backend, Backend):
+            return f"{target} is not a subclass of allpole.protocol.Backend; tell its author"
+        reason = backend.unavailable_reason()
+    except Exception as error:
+        return explain_import_failure(error)
+    if reason is None:
+        _ready[name] = backend
+    return reason

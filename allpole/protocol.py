@@ -1,0 +1,129 @@
+"""What a backend implements. The API checks arguments, so a backend never has to.
+
+In every call:
+
+- All arrays are the backend's own kind, on one device, and share one of the types float32,
+  float64, complex64 and complex128. They may have any strides and must not be written to.
+- All arrays have the same number of batch axes (the `...` below, perhaps none). Each axis has
+  either its full size or size 1, which broadcasts. `y` and `grad_y` always have the full size.
+- `T`, the order and the batch sizes may be zero.
+- Results are new arrays. Signals and the gradients of signals and states have the full batch
+  size; the gradient of a coefficient array has the shape of that array.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, TypeAlias
+
+from allpole import _generic
+from allpole._timing import Timing
+
+__all__ = ["Array", "Backend", "Gradients", "Timing"]
+
+Array: TypeAlias = Any
+"""A NumPy array, a CuPy array, a Torch tensor or a plugin's own array."""
+
+
+class Gradients(NamedTuple):
+    """The gradients of a loss in the signal, the coefficients and the initial state."""
+
+    x: Array
+    a: Array
+    state: Array
+
+
+class Backend(ABC):
+    """Computes the filters on one kind of array.
+
+    The five abstract methods are required. The others have generic versions, which need only
+    those five and array-API operations, and which a backend may replace with faster ones.
+    """
+
+    library: str | None = None
+    """Set to "numpy", "cupy" or "torch" to receive that library's arrays without conversion."""
+
+    @abstractmethod
+    def unavailable_reason(self) -> str | None:
+        """Say why the backend cannot run here and what to do, or return None if it can."""
+
+    @abstractmethod
+    def from_numpy(self, array: Array) -> Array:
+        """Convert a NumPy array to the backend's own kind."""
+
+    @abstractmethod
+    def to_numpy(self, array: Array) -> Array:
+        """Convert one of the backend's own arrays to NumPy."""
+
+    @abstractmethod
+    def forward(self, x: Array, a: Array, state: Array, timing: Timing) -> Array:
+        """Run `y[n] = x[n] - sum(a[n, i-1] * y[n-i])`.
+
+        `x` is `(..., T)`, `a` is `(..., rows, M)` and `state`, the past outputs with the newest
+        first, is `(..., M)`. `timing` says which rows of `a` apply at each sample.
+        """
+
+    @abstractmethod
+    def adjoint(
+        self, grad_y: Array, a: Array, y: Array, state: Array, timing: Timing, want_a: bool
+    ) -> tuple[Array, Array | None, Array]:
+        """Return the gradients of `forward` in x, a and state.
+
+        Unless `want_a`, the gradient in `a` may be None, and `y` and `state` are placeholders.
+        """
+
+    def with_thread_limit(self, threads: int) -> "Backend":
+        """Return this backend, restricted to at most `threads` CPU threads."""
+        return self
+
+    def tangent(
+        self, dx: Array, da: Array, dstate: Array, a: Array, y: Array, state: Array, timing: Timing
+    ) -> Array:
+        """Return the change in `y` for the changes `dx`, `da` and `dstate`.
+
+        Here alone, `y` may broadcast too: many directions can share one output.
+        """
+        return _generic.tangent(self, dx, da, dstate, a, y, state, timing)
+
+    def fir(self, x: Array, b: Array, state: Array, timing: Timing) -> Array:
+        """Run `y[n] = sum(b[n, i] * x[n-i])`.
+
+        `b` is `(..., rows, K + 1)` and `state`, the past inputs with the newest first, `(..., K)`.
+        """
+        return _generic.fir(x, b, state, timing)
+
+    def fir_adjoint(
+        self, grad_y: Array, b: Array, x: Array, state: Array, timing: Timing, want_b: bool
+    ) -> tuple[Array, Array | None, Array]:
+        """Return the gradients of `fir` in x, b and state."""
+        return _generic.fir_adjoint(grad_y, b, x, state, timing, want_b)
+
+    def iir(self, x: Array, b: Array, a: Array, state: Array, timing: Timing) -> Array:
+        """Run `fir`, then `forward`. `state` is `(..., K + M)`: theirs, joined in that order."""
+        return _generic.iir(self, x, b, a, state, timing)
+
+    def iir_adjoint(
+        self,
+        grad_y: Array,
+        b: Array,
+        a: Array,
+        x: Array,
+        y: Array,
+        state: Array,
+        timing: Timing,
+        want_b: bool,
+        want_a: bool,
+    ) -> tuple[Array, Array | None, Array | None, Array]:
+        """Return the gradients of `iir` in x, b, a and state."""
+        return _generic.iir_adjoint(self, grad_y, b, a, x, y, state, timing, want_b, want_a)
+
+    def smooth(self, x: Array, attack: Array, release: Array, state: Array) -> Array:
+        """Run the attack/release filter. The last three arrays are `(..., 1)`; all are real."""
+        return _generic.smooth(self, x, attack, release, state)
+
+    def smooth_adjoint(
+        self, grad_y: Array, x: Array, attack: Array, release: Array, y: Array, state: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return the gradients of `smooth` in x, attack, release and state.
+
+        All four have the full batch size.
+        """
+        return _generic.smooth_adjoint(self, grad_y, x, attack, release, y, state)

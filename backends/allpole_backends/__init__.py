@@ -1,0 +1,1 @@
+"""The backends that ship with allpole. Reach them through `allpole`, by name."""

@@ -1,0 +1,79 @@
+"""What every benchmark shares: timing in turn, agreement checks, peak memory and tables."""
+
+import json
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+def time_in_turn(
+    calls: Mapping[str, Callable[[], object]], *, rounds: int = 5, burst_s: float = 0.03
+) -> dict[str, float]:
+    """Return each call's median time in seconds.
+
+    The calls take turns, so a change in the machine's speed reaches all alike. A turn repeats
+    its call for `burst_s`, as a training loop would. The first call of each is not timed.
+    """
+    for call in calls.values():
+        call()
+    samples: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            deadline = time.perf_counter() + burst_s
+            while (start := time.perf_counter()) < deadline:
+                call()
+                samples[name].append(time.perf_counter() - start)
+    return {name: statistics.median(times) for name, times in samples.items()}
+
+
+def check_agreement(label: str, ours: Any, theirs: Any, tolerance: float) -> None:
+    """Stop the benchmark unless two results agree to a relative L2 error of `tolerance`."""
+    ours, theirs = (_to_numpy(value).astype(np.complex128) for value in (ours, theirs))
+    if ours.shape != theirs.shape:
+        raise SystemExit(f"{label}: the shapes differ, {ours.shape} and {theirs.shape}")
+    error = np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)
+    if not error <= tolerance:
+        raise SystemExit(f"{label}: the results differ by {error:.1e}, above {tolerance:.1e}")
+
+
+def _to_numpy(value: Any) -> np.ndarray:
+    if hasattr(value, "detach"):
+        return value.detach().cpu().numpy()
+    return value.get() if hasattr(value, "get") else np.asarray(value)
+
+
+def hardware(packages: Iterable[str] = ()) -> str:
+    """Describe the machine and the versions of `packages` in one line."""
+    processor = platform.processor() or platform.machine()
+    cpuinfo = Path("/proc/cpuinfo")
+    if cpuinfo.exists():
+        names = [line for line in cpuinfo.read_text().splitlines() if line.startswith("model name")]
+        processor = names[0].partition(":")[2].strip() if names else processor
+    versions = [f"{name} {metadata.version(name)}" for name in packages]
+    python = f"Python {platform.python_version()}"
+    return ", ".join([processor, f"{os.cpu_count()} CPUs", platform.system(), python, *versions])
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print an aligned Markdown table, fit for both a terminal and the docs."""
+    cells = [list(header), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(len(row[column]) for row in cells) for column in range(len(header))]
+    cells.insert(1, ["-" * width for width in widths])
+    for row in cells:
+        padded = (cell.ljust(width) for cell, width in zip(row, widths, strict=True))
+        print(f"| {' | '.join(padded)} |")
+    print(flush=True)
+
+
+def write_json(path: Path | None, results: object) -> None:
+    """Write the results, if a path was given."""
+    if path is not None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(results, indent=2) + "\n")
