@@ -1,0 +1,68 @@
+"""`allpole apply`: stream an audio file through a saved effect."""
+
+import argparse
+from typing import Any
+
+from allpole._errors import ArgumentError, FileError
+from allpole._extras import require
+from allpole._files import check_input
+from allpole.cli._console import progress
+
+_DEFAULT_BLOCK_SAMPLES = 2**15
+
+
+def add_parser(subparsers: Any) -> None:
+    """Add the command."""
+    parser = subparsers.add_parser(
+        "apply",
+        help="run audio through a fitted compressor or phaser",
+        description="Run audio through a fitted compressor or phaser, a block at a time. "
+        "The output has the input's channels, length and sample rate.",
+    )
+    parser.add_argument("model", metavar="MODEL.json", help="a model from allpole fit")
+    parser.add_argument("input", metavar="IN", help="the audio to process")
+    parser.add_argument("output", metavar="OUT", help="where to write; its suffix picks the format")
+    parser.add_argument(
+        "--block",
+        metavar="SAMPLES",
+        type=int,
+        default=_DEFAULT_BLOCK_SAMPLES,
+        help="the block size, which does not change the output (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--subtype", help="the sample format, such as PCM_16 or PCM_24 (default: 32-bit float)"
+    )
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Run the command."""
+    from allpole._audio import AudioReader, audio_writer, check_audio_output
+
+    if args.block < 1:
+        raise ArgumentError(f"--block is {args.block}, but must be at least 1 sample")
+    inputs = [check_input(args.model), check_input(args.input)]
+    check_audio_output(args.output, inputs=inputs, subtype=args.subtype)
+    require("torch", "allpole apply")
+    from allpole.models import load
+    from allpole.models._model import Effect
+    from allpole.models._stream import stream
+
+    model = load(args.model)
+    if not isinstance(model, Effect):
+        raise FileError(f"{args.model} is a {model.kind}, which takes no input; use allpole render")
+    with (
+        AudioReader(args.input) as reader,
+        audio_writer(
+            args.output,
+            reader.sample_rate,
+            channels=reader.channels,
+            length=reader.length,
+            subtype=args.subtype,
+        ) as write,
+        progress("Applying", total=reader.length) as bar,
+    ):
+        for block in stream(model, reader.blocks(args.block), reader.sample_rate):
+            write(block)
+            bar.advance(block.shape[-1])
+    return 0

@@ -1,0 +1,205 @@
+"""Turns a dry and a wet recording, as people make them, into a pair that can be fitted."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import signal
+
+from allpole._audio import AudioReader
+from allpole._errors import ArgumentError, ArgumentTypeError
+from allpole._files import StrPath
+from allpole.fitting._pair_alignment import Match, find_match
+from allpole.models._model import check_sample_rate
+
+MAX_SAMPLES = 2**24
+"""The most that is used of a recording: 6 min 20 s at 44.1 kHz."""
+
+_MAX_CHANNELS = 2
+_MIN_SECONDS = 0.25
+_MIN_LIKENESS = 0.12  # Unrelated music stays under 0.05; a resonant phaser is above 0.4.
+_SILENCE_PEAK = 1e-6
+_NOTABLE_LEVEL_DB = 6.0
+_CLEARLY_BETTER = 1.001
+
+
+class Take(NamedTuple):
+    """A recording, `(channels, T)`, with the name that messages give it."""
+
+    samples: np.ndarray
+    sample_rate: float
+    name: str
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two mono float64 signals of one length and rate, lined up sample for sample.
+
+    Sample 0 is the dry recording's first, and the wet one keeps its level and polarity, so a
+    model needs a gain of either sign. Run a model from sample 0, fit it on `[start, split)` and
+    never look at `wet[split:]`, which is held out. `start` is 0 unless the wet recording began
+    late; before it, `wet` is zero.
+
+    Attributes
+    ----------
+    latency_samples
+        How far the wet recording lay behind the dry one. It has been removed.
+    gain
+        The plain gain, with its sign, that best matches the fitted part.
+    notes
+        What was mended, a sentence each.
+    """
+
+    dry: np.ndarray
+    wet: np.ndarray
+    sample_rate: float
+    start: int
+    split: int
+    latency_samples: int
+    gain: float
+    notes: tuple[str, ...]
+
+
+def read_take(path: StrPath) -> Take:
+    """Read as much of a file as a fit can use, and a little more to show that it was cut."""
+    blocks, length = [], 0
+    with AudioReader(path) as reader:
+        for block in reader.blocks():
+            blocks.append(block[: _MAX_CHANNELS + 1].astype(np.float32))
+            length += block.shape[-1]
+            if length > MAX_SAMPLES:
+                break
+        return Take(np.concatenate(blocks, axis=-1), reader.sample_rate, str(path))
+
+
+def as_take(audio: Any, sample_rate: float, name: str) -> Take:
+    """Check a `(T,)` or `(channels, T)` array or tensor."""
+    if hasattr(audio, "detach"):
+        audio = audio.detach().cpu().double() if audio.is_floating_point() else audio.cpu()
+    samples = np.asarray(audio)
+    if samples.dtype.kind != "f":
+        raise ArgumentTypeError(
+            f"{name} holds {samples.dtype}, but must be floating-point audio with full scale "
+            "at 1, as soundfile.read gives"
+        )
+    if samples.ndim not in (1, 2) or (samples.ndim == 2 and len(samples) > samples.shape[1]):
+        raise ArgumentError(
+            f"{name} has the shape {samples.shape}, but must be (T,) or (channels, T); "
+            "transpose what soundfile.read gives"
+        )
+    if not np.isfinite(samples).all():
+        raise ArgumentError(f"{name} holds NaN or infinite samples; repair or remove them")
+    return Take(np.atleast_2d(samples), check_sample_rate(sample_rate), name)
+
+
+def make_pair(dry: Take, wet: Take, holdout: float) -> Pair:
+    """Mend what can be mended, and keep the last `holdout` of the overlap for scoring."""
+    if not 0 <= holdout < 1:
+        raise ArgumentError(f"holdout is {holdout}, but must be at least 0 and below 1")
+    notes: list[str] = []
+    rate = min(dry.sample_rate, wet.sample_rate)
+    dry, wet = (_usable_part(take, rate, notes) for take in (dry, wet))
+    y = _loudest_channel(wet, notes)
+    x, match = _best_source(dry, y, notes)
+    if match.likeness < _MIN_LIKENESS:
+        raise ArgumentError(
+            f"{dry.name} and {wet.name} do not line up at any latency; "
+            "the wet one must be the dry one played through the effect"
+        )
+    latency = match.latency
+    start, stop = max(-latency, 0), min(x.size, y.size - latency)
+    split = stop - round(holdout * (stop - start))
+    if split - start < _MIN_SECONDS * rate:
+        raise ArgumentError(
+            f"only {(split - start) / rate:.3g} s is left to fit, but at least {_MIN_SECONDS} s "
+            "is needed; use longer recordings or a smaller holdout"
+        )
+    if latency:
+        notes.append(
+            f"Lined up the wet recording, which was {abs(latency)} sample{'s' * (abs(latency) > 1)}"
+            f" ({1000 * abs(latency) / rate:.2f} ms) {'late' if latency > 0 else 'early'}."
+        )
+    if x.size != y.size:
+        notes.append(f"The lengths differ: used the {(stop - start) / rate:.2f} s that they share.")
+    x = x[:stop].astype(np.float64)
+    y = np.concatenate([np.zeros(start), y[start + latency : stop + latency]])
+    gain = _plain_gain(
+        Take(x[start:split], rate, dry.name), Take(y[start:split], rate, wet.name), notes
+    )
+    return Pair(x, y, rate, start, split, latency, gain, tuple(notes))
+
+
+def _usable_part(take: Take, rate: float, notes: list[str]) -> Take:
+    channels, length = take.samples.shape
+    if length < _MIN_SECONDS * take.sample_rate:
+        raise ArgumentError(
+            f"{take.name} lasts {length / take.sample_rate:.3g} s, but at least {_MIN_SECONDS} s "
+            "is needed; record ten seconds or more"
+        )
+    if length > MAX_SAMPLES:
+        seconds = MAX_SAMPLES / take.sample_rate
+        notes.append(f"Used the first {seconds:.0f} s of {take.name}, the most that a fit takes.")
+    if channels > _MAX_CHANNELS:
+        notes.append(f"Looked at the first {_MAX_CHANNELS} channels of {take.name} only.")
+    samples = take.samples[:_MAX_CHANNELS, :MAX_SAMPLES]
+    if _is_silent(samples):
+        raise ArgumentError(f"{take.name} is silent; check the routing and record it again")
+    if take.sample_rate != rate:
+        ratio = Fraction(rate / take.sample_rate).limit_denominator(100_000)
+        samples = signal.resample_poly(
+            samples, ratio.numerator, ratio.denominator, axis=-1, window=("kaiser", 9.0)
+        )
+        notes.append(f"Resampled {take.name} from {take.sample_rate:g} to {rate:g} Hz.")
+    return Take(samples, rate, take.name)
+
+
+def _is_silent(samples: np.ndarray) -> bool:
+    return bool(np.ptp(samples, axis=-1).max() < _SILENCE_PEAK)
+
+
+def _loudest_channel(wet: Take, notes: list[str]) -> np.ndarray:
+    """Pick one channel: a mix of two that were processed apart would fit no mono model."""
+    if len(wet.samples) == 1:
+        return wet.samples[0]
+    left, right = wet.samples
+    use_right = right.std() > left.std()
+    notes.append(f"Used the {'right' if use_right else 'left'} channel of {wet.name}.")
+    return right if use_right else left
+
+
+def _best_source(dry: Take, wet: np.ndarray, notes: list[str]) -> tuple[np.ndarray, Match]:
+    """Find what fed the effect: either channel of the dry recording, or their mix."""
+    if len(dry.samples) == 1:
+        return dry.samples[0], find_match(dry.samples[0], wet)
+    left, right = dry.samples
+    sources = {"left channel": left, "right channel": right, "mono mix": (left + right) / 2}
+    best_name, best = "", Match(0, -1.0)
+    for name, source in sources.items():
+        if not _is_silent(source):
+            match = find_match(source, wet)
+            if match.likeness > _CLEARLY_BETTER * best.likeness:
+                best_name, best = name, match
+    notes.append(f"Used the {best_name} of {dry.name}.")
+    return sources.get(best_name, left), best
+
+
+def _plain_gain(dry: Take, wet: Take, notes: list[str]) -> float:
+    for take in (dry, wet):
+        if _is_silent(take.samples):
+            raise ArgumentError(
+                f"{take.name} is silent in the part to be fitted; "
+                "trim the silence or use a smaller holdout"
+            )
+    x, y = dry.samples - dry.samples.mean(), wet.samples - wet.samples.mean()
+    gain = float(x @ y / (x @ x))
+    level_db = 10 * math.log10((y @ y) / (x @ x))
+    if gain < 0:
+        notes.append("The wet recording has inverted polarity, which the model keeps.")
+    if abs(level_db) > _NOTABLE_LEVEL_DB:
+        notes.append(
+            f"The wet recording is {abs(level_db):.1f} dB {'louder' if level_db > 0 else 'quieter'}"
+            " than the dry one, which the model keeps."
+        )
+    return gain

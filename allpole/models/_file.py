@@ -1,0 +1,130 @@
+"""The model file: versioned JSON. docs/model-files.md gives the format."""
+
+import importlib
+import json
+from typing import Any
+
+import torch
+
+from allpole._errors import ArgumentError, ArgumentTypeError, FileError
+from allpole._files import StrPath, atomic_write, check_input, file_errors
+from allpole.models._fields import Fields
+from allpole.models._model import Effect, Model
+
+_FORMAT = "allpole-model"
+_VERSION = 1
+_CLASS_NAMES = {"compressor": "Compressor", "phaser": "Phaser", "synth": "SynthLine"}
+_MAX_BYTES = 2**28
+_MAX_OFFSET_SAMPLES = 2**16
+
+
+def save(model: Model, path: StrPath) -> None:
+    """Write a model as JSON, replacing `path` only once the new file is whole.
+
+    Parameters
+    ----------
+    model
+        A `Compressor`, `Phaser` or `SynthLine`. One that `load` would reject, such as one with
+        a NaN parameter, raises an error and writes nothing.
+    path
+        Where to write.
+    """
+    if not isinstance(model, Model):
+        raise ArgumentTypeError(
+            f"model is {type(model).__name__}, but must be one of "
+            f"{', '.join(_CLASS_NAMES.values())}; call save(model, path)"
+        )
+    document: dict[str, Any] = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "model": model.kind,
+        "sample_rate": model.sample_rate,
+    }
+    if isinstance(model, Effect):
+        document["offset_samples"] = model.offset_samples
+    document["parameters"] = model._to_fields()
+    document = json.loads(json.dumps(document, default=lambda array: array.tolist()))
+    try:
+        _build(document)
+    except ArgumentError as error:
+        raise ArgumentError(f"the {model.kind} cannot be saved: {error}") from None
+    with atomic_write(path) as draft:
+        draft.write_text(_lay_out(document) + "\n", encoding="utf-8")
+
+
+def load(path: StrPath) -> Any:
+    """Read a model file. Nothing in it is executed.
+
+    Parameters
+    ----------
+    path
+        A file from `save` or `allpole fit`, in UTF-8, UTF-16 or UTF-32, with or without a
+        byte-order mark.
+
+    Returns
+    -------
+    Compressor, Phaser or SynthLine
+        The model, on the CPU, with float64 parameters.
+    """
+    source = check_input(path)
+    with file_errors("read", path):
+        # A long recording named by mistake is not worth reading.
+        content = source.read_bytes() if source.stat().st_size <= _MAX_BYTES else b""
+    try:
+        return _build(_parse(content))
+    except ArgumentError as error:
+        raise FileError(f"cannot load the model {path}: {error}") from None
+
+
+def _parse(content: bytes) -> Any:
+    try:
+        return json.loads(content, object_pairs_hook=_reject_repeats)
+    except ArgumentError:
+        raise
+    except (ValueError, RecursionError) as error:
+        if isinstance(error, json.JSONDecodeError) and error.doc.lstrip().startswith("{"):
+            raise ArgumentError(
+                f"its JSON is broken at line {error.lineno}, column {error.colno} ({error.msg})"
+            ) from None
+        raise ArgumentError("it is not JSON; give a file that allpole fit wrote") from None
+
+
+def _reject_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    values = {}
+    for name, value in pairs:
+        if name in values:
+            raise ArgumentError(f"the field {json.dumps(name)} appears twice; remove one")
+        values[name] = value
+    return values
+
+
+def _build(document: Any) -> Model:
+    if not isinstance(document, dict) or "format" not in document:
+        raise ArgumentError(f'it lacks "format": "{_FORMAT}"; give a file that allpole fit wrote')
+    fields = Fields(document)
+    fields.choice("format", [_FORMAT])
+    if fields.integer("version") != _VERSION:
+        raise fields.error("version", f"{_VERSION}; a later version needs a newer allpole")
+    kind = fields.choice("model", list(_CLASS_NAMES))
+    model_class = getattr(importlib.import_module("allpole.models"), _CLASS_NAMES[kind])
+    sample_rate = fields.number("sample_rate", least=1, most=1e8)
+    # Layers draw their initial weights, which must not move the caller's random sequence.
+    with torch.random.fork_rng(devices=[]):
+        model = model_class._from_fields(fields.section("parameters"), sample_rate)
+    if isinstance(model, Effect) and fields.has("offset_samples"):
+        model.offset_samples = fields.integer(
+            "offset_samples", least=-_MAX_OFFSET_SAMPLES, most=_MAX_OFFSET_SAMPLES
+        )
+    fields.reject_unread()
+    return model
+
+
+def _lay_out(value: Any, indent: str = "") -> str:
+    """Write JSON with a field on each line, but a list of numbers on one."""
+    inner = indent + "  "
+    if isinstance(value, dict) and value:
+        lines = [f"{inner}{json.dumps(name)}: {_lay_out(v, inner)}" for name, v in value.items()]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) and any(isinstance(item, dict | list) for item in value):
+        return "[\n" + ",\n".join(inner + _lay_out(item, inner) for item in value) + f"\n{indent}]"
+    return json.dumps(value)
