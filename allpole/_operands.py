@@ -1,78 +1,32 @@
 """Operands for code that is written once over the array API."""
 
 import math
+from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import array_api_compat
 import numpy as np
 
+from allpole._arrays import is_complex, unify
 from allpole._errors import ArgumentError, ArgumentTypeError
+from allpole.protocol import Array
 
-Array = Any
-Namespace = Any
+Namespace: TypeAlias = Any
 
 
-def as_operands(*, real: bool = False, **values: Any) -> tuple[Namespace, list[Array]]:
-    """Return a namespace, and `values` as its arrays, of one floating type on one device.
-
-    Tensors win over CuPy arrays, and those over NumPy's. Numbers and lists take the precision of
-    the arrays beside them, or float64. Integers become float64, and half types float32.
-    """
-    arrays = {name: _as_array(name, value) for name, value in values.items()}
-    leader = max(arrays.values(), key=_precedence)
-    xp = array_api_compat.array_namespace(leader)
-    device = array_api_compat.device(leader)
-
-    precisions, any_complex = set(), False
-    for name, array in arrays.items():
-        if _precedence(array) < _precedence(leader):
-            if isinstance(array, np.ndarray):
-                # Torch refuses reversed and byte-swapped arrays, and warns of read-only ones.
-                array = array.astype(array.dtype.newbyteorder("="), order="C")
-            arrays[name] = array = xp.asarray(array, device=device)
-        elif array_api_compat.device(array) != device:
-            raise ArgumentError(
-                f"{name} is on {array_api_compat.device(array)}, but another argument is on "
-                f"{device}; move them to one device"
-            )
-        is_complex = xp.isdtype(array.dtype, "complex floating")
-        if is_complex and real:
+def as_operands(*, real: bool = False, **values: Any) -> tuple[Namespace, Sequence[Array]]:
+    """Return a namespace, and `values` as its arrays, promoted as the filters' arguments are."""
+    for name, value in values.items():
+        if value is None:
+            raise ArgumentTypeError(f"{name} is None; pass a number, list, array or tensor")
+        if real and type(value) not in (int, float) and is_complex(unify([name], [value])[1][0]):
             raise ArgumentTypeError(f"{name} is complex, but must be real; pass its real part")
-        any_complex |= is_complex
-        if not isinstance(values[name], int | float | complex | list | tuple):
-            is_float = is_complex or xp.isdtype(array.dtype, "real floating")
-            precisions.add(xp.finfo(array.dtype).bits if is_float else 64)
-
-    if max(precisions, default=64) <= 32:
-        dtype = xp.complex64 if any_complex else xp.float32
-    else:
-        dtype = xp.complex128 if any_complex else xp.float64
-    return xp, [xp.astype(array, dtype, copy=False) for array in arrays.values()]
-
-
-def _as_array(name: str, value: Any) -> Array:
-    if array_api_compat.is_torch_array(value) or array_api_compat.is_cupy_array(value):
-        return value
-    if isinstance(value, list | tuple) and any(map(array_api_compat.is_torch_array, value)):
-        raise ArgumentTypeError(
-            f"{name} is a list of tensors, which would lose their gradients; "
-            "join them with torch.stack"
-        )
-    expected = f"{name} must be a number, or a rectangular list, array or tensor of numbers"
-    try:
-        array = np.asarray(value)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ArgumentTypeError(f"{expected}: {error}") from error
-    if array.dtype.kind not in "biufc":
-        raise ArgumentTypeError(f"{expected}, but is a {type(value).__name__} of {array.dtype}")
-    return array
-
-
-def _precedence(array: Array) -> int:
-    if array_api_compat.is_torch_array(array):
-        return 2
-    return 1 if array_api_compat.is_cupy_array(array) else 0
+    operands = list(values.values())
+    if all(type(value) in (int, float) for value in operands):
+        operands = [np.float64(value) for value in operands]
+    _, arrays = unify(list(values), operands)
+    return array_api_compat.array_namespace(*arrays), arrays
 
 
 def common_shape(what: str, shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:

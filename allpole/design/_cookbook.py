@@ -5,7 +5,6 @@ from typing import Literal, get_args
 
 from allpole._errors import ArgumentError
 from allpole._operands import (
-    Array,
     Namespace,
     as_operands,
     check_range,
@@ -13,6 +12,7 @@ from allpole._operands import (
     clamp,
     common_shape,
 )
+from allpole.protocol import Array
 
 Kind = Literal[
     "lowpass",
@@ -106,8 +106,9 @@ def biquad(
     b0, b1, b2 = _bilinear(xp, numerator, angle)
     a0, a1, a2 = _bilinear(xp, denominator, angle)
     b0, b1, b2, a1, a2 = xp.broadcast_arrays(*(term / a0 for term in (b0, b1, b2, a1, a2)))
-    # Near 0 Hz and Nyquist, rounding alone can cross the stability triangle's lower sides.
-    a2 = xp.maximum(a2, xp.abs(a1) - (1 - epsilon))
+    # Near 0 Hz and Nyquist, or at a high q, rounding alone can leave the stability triangle.
+    a1 = clamp(xp, a1, 2 * epsilon - 2, 2 - 2 * epsilon)
+    a2 = clamp(xp, xp.maximum(a2, xp.abs(a1) - (1 - epsilon)), -1, 1 - epsilon)
     return xp.stack([b0, b1, b2], axis=-1), xp.stack([a1, a2], axis=-1)
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from functools import partial, reduce
 
 import array_api_compat
+import numpy as np
 
 from allpole._errors import ArgumentError
 from allpole._operands import (
-    Array,
     Namespace,
     as_operands,
     check_coefficient_axis,
@@ -16,6 +16,7 @@ from allpole._operands import (
     common_shape,
     pad_last_axis,
 )
+from allpole.protocol import Array
 
 
 def cascade(sections: Iterable[tuple[Array | None, Array | None]]) -> tuple[Array, Array]:
@@ -89,7 +90,11 @@ def frequency_response(
 
 
 def _name_section(b: Array | None, a: Array | None, suffix: str = "") -> dict[str, Array]:
-    return {f"b{suffix}": [1] if b is None else b, f"a{suffix}": [] if a is None else a}
+    # The stand-ins are float32, so that they widen nothing.
+    return {
+        f"b{suffix}": np.ones(1, np.float32) if b is None else b,
+        f"a{suffix}": np.ones(0, np.float32) if a is None else a,
+    }
 
 
 def _check_sections(arrays: dict[str, Array]) -> None:

@@ -6,7 +6,8 @@ from numbers import Real
 import array_api_compat
 
 from allpole._errors import ArgumentError
-from allpole._operands import Array, Namespace, as_operands, check_coefficient_axis, clamp
+from allpole._operands import Namespace, as_operands, check_coefficient_axis, clamp
+from allpole.protocol import Array
 
 _TRIANGLE_SCALE = 0.999
 # The share of its range over which `stable_coefficients` leaves raw values as they are.
