@@ -1,0 +1,88 @@
+"""The Torch arithmetic of `frequency_sampling`, whose arguments have been checked."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from allpole.protocol import Timing
+
+# Up to this many coefficients, a product with their Fourier basis beats an FFT of each row.
+_MOST_TAPS_FOR_PRODUCT = 32
+
+
+def run(
+    x: Tensor,
+    b: Tensor,
+    a: Tensor,
+    timing: Timing,
+    window: int | None,
+    frame_hop: int | None,
+    fft_size: int,
+) -> Tensor:
+    """Filter in frames, or else as a whole. The arrays are shaped as in the backend protocol."""
+    length = x.shape[-1]
+    if 0 in (*x.shape, *b.shape[:-1], *a.shape[:-1]):
+        # FFTs refuse empty input. The sums give the result its batch axes and its graph.
+        return x + (b.sum((-2, -1)) + a.sum((-2, -1)))[..., None]
+    if window is None or frame_hop is None:
+        return _filter_frames(x[..., None, :], b, a, fft_size)[..., 0, :length]
+
+    centres = torch.arange(0, length - 1 + frame_hop, frame_hop, device=x.device)
+    lead = window // 2
+    padded = pad(x, (lead, (len(centres) - 1) * frame_hop + window - lead - length))
+    hann = torch.hann_window(window, dtype=x.real.dtype, device=x.device)
+    # Dividing by the windows' sum makes the frames add up to x, at its ends and for any hop.
+    coverage = _overlap_add(hann.expand(len(centres), -1), centres, padded.shape[-1])
+    padded = padded / torch.where(coverage > 0, coverage, 1)
+    frames = padded.unfold(-1, window, frame_hop) * hann
+    b, a = _rows_at(b, centres, timing), _rows_at(a, centres, timing)
+    filtered = _filter_frames(frames, b, a, fft_size)
+    y = _overlap_add(filtered, centres, padded.shape[-1] + fft_size - window)
+    return y[..., lead : lead + length]
+
+
+def _rows_at(coefficients: Tensor, samples: Tensor, timing: Timing) -> Tensor:
+    """`Timing.row_at`, for many samples at once."""
+    last = coefficients.shape[-2] - 1
+    if last == 0:
+        return coefficients
+    index = samples // timing.hop
+    rows = coefficients.index_select(-2, index.clamp(max=last))
+    if not timing.linear:
+        return rows
+    following = coefficients.index_select(-2, (index + 1).clamp(max=last))
+    weight = (samples % timing.hop).to(rows.dtype) / timing.hop
+    return rows + weight[:, None] * (following - rows)
+
+
+def _filter_frames(frames: Tensor, b: Tensor, a: Tensor, fft_size: int) -> Tensor:
+    response = _spectrum(b, fft_size)
+    if a.shape[-1]:
+        # Multiplying by the reciprocal has a much cheaper backward pass than dividing.
+        response = response * _spectrum(pad(a, (1, 0), value=1), fft_size).reciprocal()
+    else:
+        response = response + a.sum(-1, keepdim=True)  # Adds nothing but the batch axes of a.
+    if frames.is_complex():
+        return torch.fft.ifft(torch.fft.fft(frames, fft_size) * response)
+    return torch.fft.irfft(torch.fft.rfft(frames, fft_size) * response, fft_size)
+
+
+def _spectrum(polynomial: Tensor, fft_size: int) -> Tensor:
+    taps = polynomial.shape[-1]
+    if taps == 1:
+        return polynomial
+    if polynomial.is_complex():
+        return torch.fft.fft(polynomial, fft_size)
+    if taps > _MOST_TAPS_FOR_PRODUCT or polynomial.shape[:-1].numel() <= taps:
+        return torch.fft.rfft(polynomial, fft_size)
+    impulses = torch.eye(taps, dtype=polynomial.dtype, device=polynomial.device)
+    basis = torch.view_as_real(torch.fft.rfft(impulses, fft_size)).flatten(1)
+    with torch.autocast(polynomial.device.type, enabled=False):
+        return torch.view_as_complex((polynomial @ basis).unflatten(-1, (-1, 2)))
+
+
+def _overlap_add(frames: Tensor, starts: Tensor, length: int) -> Tensor:
+    positions = starts[:, None] + torch.arange(frames.shape[-1], device=frames.device)
+    samples = frames.flatten(-2)
+    total = samples.new_zeros((*samples.shape[:-1], length))
+    return total.scatter_add(-1, positions.flatten().expand_as(samples), samples)
