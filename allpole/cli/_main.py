@@ -17,7 +17,10 @@ from allpole.cli._console import print_notice, warn
 
 # The module `allpole.cli._NAME` has `add_parser(subparsers)`, which sets `run(args) -> int` as a
 # default of its parser. It imports anything slow or optional inside `run`.
-_COMMANDS: tuple[str, ...] = ()
+_COMMANDS: tuple[str, ...] = (
+    "backends",
+    "verify",
+)
 
 _FAILED = 1
 _BAD_USAGE = 2

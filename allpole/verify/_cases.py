@@ -1,0 +1,142 @@
+"""Makes the arrays of a call from its recipe."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from allpole.verify._recipes import Recipe
+
+Arrays = dict[str, np.ndarray]
+
+_SWITCHING_MARGIN = 0.01  # Of the level: far above rounding errors and finite-difference steps.
+
+
+class Case(NamedTuple):
+    """A call of `recipe.variant.filter`, with what it takes to differentiate it both ways.
+
+    `arguments` are in the order of the signature, ending with the state. `directions` has a
+    change for each, no larger than the argument itself.
+    """
+
+    recipe: Recipe
+    arguments: Arrays
+    options: dict[str, Any]
+    grad_y: np.ndarray
+    directions: Arrays
+    attacking: np.ndarray | None = None
+
+    @property
+    def filter(self) -> str:
+        return self.recipe.variant.filter
+
+
+def build(recipe: Recipe) -> Case:
+    variant, random = recipe.variant, np.random.default_rng(recipe.seed)
+    dtype = np.dtype(variant.dtype)
+
+    def noise(shape: tuple[int, ...]) -> np.ndarray:
+        # Nothing is near zero, so every term of every sum shows in the result.
+        turns = random.random(shape)
+        sign = np.exp(2j * np.pi * turns) if dtype.kind == "c" else np.where(turns < 0.5, -1, 1)
+        return random.uniform(0.5, 1, shape) * sign
+
+    arguments = {}
+    for name, shape in _shapes(recipe).items():
+        if name in ("attack", "release"):
+            values = np.exp(random.uniform(np.log(0.02), np.log(0.9), shape))
+        elif name == "a":
+            values = _poles(noise(shape), recipe)
+        else:
+            values = noise(shape) * (1 if name == "b" else recipe.level)
+        arguments[name] = np.asarray(values, dtype)
+    room = {
+        name: np.minimum(value, 1 - value) if name in ("attack", "release") else value
+        for name, value in arguments.items()
+    }
+    directions = {name: np.asarray(noise(v.shape) * abs(v), dtype) for name, v in room.items()}
+    grad_y = noise((*recipe.batch, recipe.length)).astype(dtype)
+    if variant.filter == "smooth":
+        attacking = _move_off_switching_points(arguments, recipe)
+        return Case(recipe, arguments, {}, grad_y, directions, attacking)
+    options: dict[str, Any] = {}
+    if variant.rows in ("linear", "hold"):
+        options = {"hop": recipe.hop, "interpolation": variant.rows}
+    return Case(recipe, arguments, options, grad_y, directions)
+
+
+def laid_out(array: np.ndarray, layout: str) -> np.ndarray:
+    """Return a copy with the same values and another place for each in memory."""
+    if array.ndim and layout == "reversed":
+        return np.flip(np.flip(array).copy())
+    if array.ndim and layout == "strided":
+        return np.stack([array, np.full_like(array, np.nan)], axis=-1)[..., 0]
+    copy = array.copy(order="F" if layout == "transposed" else "C")
+    copy.flags.writeable = layout != "read-only"
+    return copy
+
+
+def _shapes(recipe: Recipe) -> dict[str, tuple[int, ...]]:
+    variant = recipe.variant
+    cores: dict[str, tuple[int, ...]] = {"x": (recipe.length,)}
+    if variant.b_rows:
+        cores["b"] = (_row_count(recipe, variant.b_rows), variant.zeros + 1)
+    if variant.a_rows:
+        cores["a"] = (_row_count(recipe, variant.a_rows), variant.order)
+    if variant.filter == "smooth":
+        cores |= {"attack": (), "release": ()}
+    cores["state"] = (1 if variant.filter == "smooth" else variant.zeros + variant.order,)
+    batches = [_shared(recipe.batch, sharing) for sharing in recipe.sharing[: len(cores)]]
+    if np.broadcast_shapes(*batches) != recipe.batch:
+        batches[0] = recipe.batch
+    return {name: (*own, *core) for (name, core), own in zip(cores.items(), batches, strict=True)}
+
+
+def _shared(batch: tuple[int, ...], sharing: str) -> tuple[int, ...]:
+    if sharing == "no axes":
+        return ()
+    axes = {
+        "none": (),
+        "all": range(len(batch)),
+        "first axis": (0,),
+        "last axis": (len(batch) - 1,),
+    }
+    return tuple(1 if axis in axes[sharing] else size for axis, size in enumerate(batch))
+
+
+def _row_count(recipe: Recipe, mode: str) -> int:
+    if mode in ("constant", "per-sample"):
+        return 1 if mode == "constant" else recipe.length
+    frames = -(-recipe.length // recipe.hop)
+    return frames + (recipe.extra_row or frames == 1)  # A single row would be a constant filter.
+
+
+def _poles(noise: np.ndarray, recipe: Recipe) -> np.ndarray:
+    """Rows whose magnitudes sum to less than 1 are stable however they vary."""
+    shares = noise / abs(noise).sum(axis=-1, keepdims=True)
+    if not recipe.ringing:
+        return recipe.gain * shares
+    # Long memory shows faults in how a kernel joins the pieces of a signal.
+    leak = 1e-2 if np.finfo(recipe.variant.dtype).bits == 32 else 1e-3
+    turn = np.exp(1j) if np.iscomplexobj(noise) else -1.0
+    return (leak - 1) * abs(shares) * turn ** np.arange(1, shares.shape[-1] + 1)
+
+
+def _move_off_switching_points(arguments: Arrays, recipe: Recipe) -> np.ndarray:
+    """Nudge `x` wherever it comes close to the last output. Return where `smooth` attacks."""
+    x, margin = arguments["x"], _SWITCHING_MARGIN * recipe.level
+    attacking = np.empty((*recipe.batch, recipe.length), bool)
+    y = np.broadcast_to(arguments["state"][..., 0].astype(np.float64), recipe.batch)
+    for n in range(recipe.length):
+        while (close := abs(x[..., n] - y) < margin).any():
+            x[..., n] += margin * (sum_to(close, x.shape[:-1]) > 0)
+        attacking[..., n] = x[..., n] < y
+        c = np.where(attacking[..., n], arguments["attack"], arguments["release"])
+        y = y + c * (x[..., n] - y)
+    return attacking
+
+
+def sum_to(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The transpose of broadcasting from `shape`."""
+    padded = (1,) * (array.ndim - len(shape)) + shape
+    axes = tuple(axis for axis, size in enumerate(padded) if size != array.shape[axis])
+    return np.asarray(array.sum(axis=axes)).reshape(shape)

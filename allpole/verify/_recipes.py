@@ -1,0 +1,79 @@
+"""What Hypothesis draws: a few plain values, from which `_cases.build` makes the arrays."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from hypothesis import strategies as st
+
+from allpole.verify._variants import Variant
+
+_NARROW_BATCHES = ((), (1,), (2,), (3,), (3, 1), (1, 2))
+_WIDE_BATCHES = ((4,), (5,), (8,), (11,), (17,), (2, 3), (3, 2, 2))
+_TILE_EDGES = (127, 128, 255, 256, 257, 512, 600)
+_SHARING = ("none", "all", "no axes", "first axis", "last axis")
+_LAYOUTS = ("contiguous", "read-only", "reversed", "strided", "transposed")
+
+
+class Recipe(NamedTuple):
+    """One call.
+
+    `sharing` says along which batch axes each argument broadcasts. `gain` is the sum of the
+    magnitudes in a row of `a`; with `ringing`, it is nearly 1 and the taps reinforce each other.
+    `level` scales the signal and the state.
+    """
+
+    variant: Variant
+    batch: tuple[int, ...]
+    length: int
+    hop: int
+    extra_row: bool = False
+    sharing: tuple[str, ...] = ("none",) * 4
+    layout: str = "contiguous"
+    ringing: bool = False
+    gain: float = 0.7
+    level: float = 1.0
+    seed: int = 0
+
+    def __str__(self) -> str:
+        fields = {**self.variant._asdict(), **self._asdict()}
+        del fields["variant"], fields["filter"]
+        return ", ".join(f"{name}={value!r}" for name, value in fields.items() if value is not None)
+
+
+@st.composite
+def recipes(draw: st.DrawFn, variants: Sequence[Variant]) -> Recipe:
+    variant = draw(st.sampled_from(variants))
+    shortest = 2 if variant.rows == "per-sample" else 1  # A single row is a constant filter.
+    return Recipe(
+        variant,
+        batch=draw(st.sampled_from(_WIDE_BATCHES if variant.wide else _NARROW_BATCHES)),
+        length=draw(st.integers(shortest, 70) | st.sampled_from(_TILE_EDGES)),
+        hop=draw(st.integers(2, 20) | st.sampled_from((32, 64, 100, 256, 300))),
+        extra_row=draw(st.booleans()),
+        sharing=draw(st.tuples(*[st.sampled_from(_SHARING)] * 4)),
+        layout=draw(st.sampled_from(_LAYOUTS)),
+        ringing=draw(st.booleans()),
+        level=draw(st.sampled_from((1.0, 1e-9, 3e4))),
+        seed=draw(st.integers(0, 999)),
+    )
+
+
+def landmarks(variant: Variant) -> tuple[Recipe, Recipe]:
+    """Two calls that are never left to chance.
+
+    Both end in a ragged frame and leave rows over from groups of 4 or 8. The first has frames
+    that straddle tiles of 256 samples; the second shares its coefficients between rows.
+    """
+    return (
+        Recipe(variant, (11,) if variant.wide else (3,), length=277, hop=24),
+        Recipe(
+            variant,
+            batch=(3, 3) if variant.wide else (2, 1),
+            length=45,
+            hop=7,
+            extra_row=True,
+            sharing=("none", "first axis", "all", "last axis"),
+            layout="strided",
+            seed=1,
+        ),
+    )

@@ -1,0 +1,114 @@
+"""Runs a case on the backend under test. NumPy arrays go in and come out."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+import allpole
+from allpole import _registry
+from allpole._arguments import check_timing
+from allpole.verify._cases import Arrays, Case, laid_out, sum_to
+from allpole.verify._tolerance import MismatchError, check_shape
+
+_CORE_RANKS = {"x": 1, "b": 2, "a": 2, "attack": 0, "release": 0, "state": 1}
+
+
+class Subject:
+    """A kernel backend, whose derivatives come from its adjoint and tangent methods."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def has_tangent(self, filter_name: str) -> bool:
+        return filter_name == "forward"
+
+    def run(self, case: Case) -> tuple[np.ndarray, np.ndarray]:
+        """Return the output and the final state."""
+        with self._lend(case, case.arguments) as arguments:
+            y, state = self._filter(case, arguments)
+        return self._fetch(case, "y", y), self._fetch(case, "the final state", state)
+
+    def gradients(
+        self,
+        case: Case,
+        wanted: Collection[str] | None = None,
+        grad_state: np.ndarray | None = None,
+    ) -> Arrays:
+        """Return the gradients in the `wanted` arguments, by default all, each in its shape.
+
+        `grad_state`, the gradient in the final state, is for `forward` with all wanted.
+        """
+        y, _ = self.run(case)
+        with self._lend(case, {**case.arguments, "y": y, "grad_y": case.grad_y}) as arrays:
+            if case.filter == "forward" and wanted is None:
+                found = allpole.adjoint(
+                    *(arrays[name] for name in ("grad_y", "a", "y")),
+                    state=arrays["state"],
+                    grad_state=grad_state,
+                    backend=self.name,
+                    **case.options,
+                )._asdict()
+                check_shape("the gradient in x", found["x"], y.shape)
+            else:
+                found = self._protocol_adjoint(case, arrays, wanted or case.arguments)
+        return {
+            name: sum_to(self._fetch(case, f"the gradient in {name}", found[name]), value.shape)
+            for name, value in case.arguments.items()
+            if wanted is None or name in wanted
+        }
+
+    def tangent(self, case: Case) -> np.ndarray:
+        """Return the change in the output along the case's directions."""
+        changes = {f"d{name}": value for name, value in case.directions.items()}
+        given = {name: case.arguments[name] for name in ("a", "state")}
+        with self._lend(case, {**changes, **given, "y": self.run(case)[0]}) as arrays:
+            dy = allpole.tangent(**arrays, backend=self.name, **case.options)
+        return self._fetch(case, "the tangent", dy)
+
+    def _filter(self, case: Case, arguments: dict[str, Any]) -> tuple[Any, Any]:
+        function = getattr(allpole, case.filter)
+        return function(**arguments, **case.options, return_state=True, backend=self.name)
+
+    def _protocol_adjoint(self, case: Case, arrays: Arrays, wanted: Collection[str]) -> Arrays:
+        """Call the protocol itself: the public API has only the whole adjoint of `forward`."""
+        batch, grad_y, y = case.recipe.batch, arrays["grad_y"], arrays["y"]
+        given = {}
+        for name in case.arguments:
+            array = arrays[name][(None,) * (len(batch) + _CORE_RANKS[name] - arrays[name].ndim)]
+            given[name] = np.asarray(array) if _CORE_RANKS[name] else np.asarray(array)[..., None]
+        x, *coefficients, state = given.values()
+        timing = check_timing(case.options.get("hop"), case.options.get("interpolation", "linear"))
+        wants = [name in wanted for name in ("b", "a") if name in given]
+        method, *arguments = {
+            "forward": ("adjoint", *coefficients, y if "a" in wanted else grad_y, state, timing),
+            "fir": ("fir_adjoint", *coefficients, x, state, timing),
+            "iir": ("iir_adjoint", *coefficients, x, y, state, timing),
+            "smooth": ("smooth_adjoint", x, *coefficients, y, state),
+        }[case.filter]
+        results = _registry.run(method, self.name, "numpy", grad_y, *arguments, *wants)
+        found = {}
+        for (name, array), result in zip(given.items(), results, strict=True):
+            if name in wanted:
+                shape = array.shape if name in ("b", "a") else (*batch, array.shape[-1])
+                check_shape(f"the gradient in {name}", result, shape)
+                found[name] = result if _CORE_RANKS[name] else result[..., 0]
+        return found
+
+    @contextmanager
+    def _lend(self, case: Case, arrays: Arrays) -> Iterator[dict[str, Any]]:
+        """Lend out copies in the case's memory layout, and check that they come back unchanged."""
+        copies = {name: self._send(case, array) for name, array in arrays.items()}
+        yield copies
+        for name, copy in copies.items():
+            if not np.array_equal(self._fetch(case, name, copy), arrays[name], equal_nan=True):
+                raise MismatchError(f"the input {name} was written to")
+
+    def _send(self, case: Case, array: np.ndarray) -> Any:
+        return laid_out(array, case.recipe.layout)
+
+    def _fetch(self, case: Case, what: str, array: Any) -> np.ndarray:
+        if array.dtype != case.recipe.variant.dtype:
+            raise MismatchError(f"{what} is {array.dtype}; expected {case.recipe.variant.dtype}")
+        return array

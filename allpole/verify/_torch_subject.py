@@ -1,0 +1,56 @@
+"""Runs a case on tensors, with gradients from autograd and tangents from forward mode."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+
+import allpole
+from allpole.verify._cases import Arrays, Case, laid_out
+from allpole.verify._subjects import Subject
+
+
+class TorchSubject(Subject):
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self._devices = ["cpu"]
+        if torch.cuda.is_available() and ("cupy", True, None) in allpole.list_backends():
+            self._devices.append("cuda")
+
+    def has_tangent(self, filter_name: str) -> bool:
+        return True
+
+    @torch.enable_grad()
+    def gradients(
+        self,
+        case: Case,
+        wanted: Collection[str] | None = None,
+        grad_state: np.ndarray | None = None,
+    ) -> Arrays:
+        names = list(wanted or case.arguments)
+        seeds = [self._send(case, seed) for seed in (case.grad_y, grad_state) if seed is not None]
+        with self._lend(case, case.arguments) as tensors:
+            leaves = [tensors[name].requires_grad_() for name in names]
+            found = torch.autograd.grad(self._filter(case, tensors)[: len(seeds)], leaves, seeds)
+        return {
+            name: self._fetch(case, f"the gradient in {name}", gradient)
+            for name, gradient in zip(names, found, strict=True)
+        }
+
+    def tangent(self, case: Case) -> np.ndarray:
+        directions = {name: self._send(case, value) for name, value in case.directions.items()}
+        with self._lend(case, case.arguments) as tensors:
+            dy = torch.func.jvp(lambda t: self._filter(case, t)[0], (tensors,), (directions,))[1]
+        return self._fetch(case, "the tangent", dy)
+
+    def _send(self, case: Case, array: np.ndarray) -> Any:
+        layout = case.recipe.layout
+        device = self._devices[case.recipe.seed % len(self._devices)]
+        if layout in ("reversed", "read-only"):
+            # Torch has neither, but has a kind of view that NumPy lacks: the lazy conjugate.
+            return torch.from_numpy(np.array(array.conj())).to(device).conj()
+        return torch.from_numpy(laid_out(array, layout)).to(device)
+
+    def _fetch(self, case: Case, what: str, array: Any) -> np.ndarray:
+        return super()._fetch(case, what, array.numpy(force=True))

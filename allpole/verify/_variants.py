@@ -1,0 +1,89 @@
+"""The kinds of call that a backend may compile a kernel for.
+
+A kernel takes about a second to compile, so the usual run takes a covering set of these and not
+their full product.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+FILTERS = ("forward", "fir", "iir", "smooth")
+TYPES = ("float32", "float64", "complex64", "complex128")
+ROW_MODES = ("per-sample", "linear", "hold", "constant")
+
+
+class Variant(NamedTuple):
+    """`order` counts the poles. `wide` calls have four batch rows or more, the others fewer."""
+
+    filter: str
+    dtype: str
+    wide: bool
+    order: int = 0
+    a_rows: str | None = None
+    zeros: int = 0
+    b_rows: str | None = None
+
+    @property
+    def rows(self) -> str:
+        """The row mode of whichever coefficients vary in time."""
+        return next((m for m in (self.a_rows, self.b_rows) if m and m != "constant"), "constant")
+
+    def at_sample_rate(self) -> "Variant":
+        """The same call after upsampling whichever coefficients vary."""
+        a_rows, b_rows = (
+            "per-sample" if mode in ("linear", "hold") else mode
+            for mode in (self.a_rows, self.b_rows)
+        )
+        return self._replace(a_rows=a_rows, b_rows=b_rows)
+
+
+_WIDE, _NARROW = True, False
+
+# The fewest that show every filter, type and row mode.
+CORE = (
+    Variant("forward", "float32", _WIDE, 2, "per-sample"),
+    Variant("forward", "float32", _WIDE, 2, "linear"),
+    Variant("forward", "float64", _NARROW, 6, "per-sample"),
+    Variant("forward", "float64", _NARROW, 6, "hold"),
+    Variant("forward", "complex64", _NARROW, 1, "constant"),
+    Variant("forward", "complex128", _WIDE, 33, "linear"),
+    Variant("fir", "float32", _WIDE, zeros=1, b_rows="linear"),
+    Variant("fir", "complex128", _NARROW, zeros=3, b_rows="constant"),
+    Variant("iir", "float32", _WIDE, 2, "constant", 2, "constant"),
+    Variant("iir", "float64", _NARROW, 6, "per-sample", 3, "constant"),
+    Variant("smooth", "float32", _NARROW),
+    Variant("smooth", "float64", _WIDE),
+)
+
+# For `forward`, each row mode meets interleaved rows, single rows, a complex type and an order
+# above 32.
+COVERING = (
+    *CORE,
+    Variant("forward", "float32", _WIDE, 2, "constant"),
+    Variant("forward", "float64", _WIDE, 3, "hold"),
+    Variant("forward", "float32", _NARROW, 32, "linear"),
+    Variant("forward", "float32", _NARROW, 33, "per-sample"),
+    Variant("forward", "float64", _WIDE, 40, "constant"),
+    Variant("forward", "complex64", _NARROW, 33, "hold"),
+    Variant("forward", "complex128", _NARROW, 2, "per-sample"),
+    Variant("fir", "float32", _WIDE, zeros=1, b_rows="per-sample"),
+    Variant("fir", "float64", _NARROW, zeros=33, b_rows="hold"),
+    Variant("fir", "complex64", _NARROW, zeros=0, b_rows="linear"),
+    Variant("iir", "float32", _WIDE, 2, "per-sample", 1, "per-sample"),
+    Variant("iir", "float32", _WIDE, 2, "linear", 1, "linear"),
+    Variant("iir", "complex64", _NARROW, 1, "constant", 2, "hold"),
+    Variant("iir", "complex128", _WIDE, 33, "linear", 3, "constant"),
+)
+
+
+def every_variant() -> list[Variant]:
+    """The full product, with orders on both sides of the usual vector widths."""
+    orders = (0, 1, 2, 3, 4, 5, 7, 8, 9, 16, 17, 22, 32, 33, 65)
+    variants = [Variant("smooth", *kind) for kind in product(TYPES[:2], (_NARROW, _WIDE))]
+    for order, mode, dtype, wide in product(orders, ROW_MODES, TYPES, (_NARROW, _WIDE)):
+        variants.append(Variant("forward", dtype, wide, order, mode))
+        variants.append(Variant("fir", dtype, wide, zeros=order, b_rows=mode))
+        pairs = dict.fromkeys([(mode, mode), (mode, "constant"), ("constant", mode)])
+        for zeros, (a_rows, b_rows) in product(sorted({0, 2, order}), pairs):
+            variants.append(Variant("iir", dtype, wide, order, a_rows, zeros, b_rows))
+    return variants
