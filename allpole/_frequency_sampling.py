@@ -1,12 +1,12 @@
 """The frequency-sampling approximation of `iir`, kept as a baseline to compare with."""
 
-import operator
-from typing import Any, Literal
+from typing import Literal
 
 from allpole._arguments import align_batches, check_rows, check_signal, check_taps, check_timing
 from allpole._arrays import filled, unify
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole._extras import require
+from allpole._operands import check_samples
 from allpole.protocol import Array
 
 _FRAMES_PER_WINDOW = 4
@@ -71,14 +71,14 @@ def frequency_sampling(
     if window is None and max(b.shape[-2], a.shape[-2]) > 1:
         window = _default_window(hop)
     if window is not None:
-        window = _check_samples("window", window, 2)
+        window = check_samples("window", window, 2)
         frame_hop = _choose_frame_hop(frame_hop, window, hop)
     elif frame_hop is not None:
         raise ArgumentError("frame_hop was given without window; pass both, or neither.")
     shortest = max(window or length, taps)
     if fft_size is None:
         fft_size = 2 << (shortest - 1).bit_length()
-    fft_size = _check_samples("fft_size", fft_size, shortest)
+    fft_size = check_samples("fft_size", fft_size, shortest)
 
     torch = require("torch", "allpole.frequency_sampling") if library == "numpy" else None
     from allpole import _spectral_filter
@@ -101,18 +101,10 @@ def _default_window(hop: int | None) -> int:
 def _choose_frame_hop(frame_hop: int | None, window: int, hop: int | None) -> int:
     if frame_hop is None:
         return min(max(window // _FRAMES_PER_WINDOW, 1), int(hop or window))
-    frame_hop = _check_samples("frame_hop", frame_hop, 1)
+    frame_hop = check_samples("frame_hop", frame_hop, 1)
     if frame_hop > window // 2:
         raise ArgumentError(
             f"frame_hop is {frame_hop}; expected at most {window // 2}, half the window, so that "
             "the frames overlap. Lower it, or lengthen the window."
         )
     return frame_hop
-
-
-def _check_samples(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise ArgumentTypeError(f"{name} is {value!r}; expected a whole number of samples.")
-    if value < least:
-        raise ArgumentError(f"{name} is {value}; expected at least {least} samples. Raise it.")
-    return operator.index(value)

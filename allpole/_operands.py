@@ -1,6 +1,7 @@
 """Operands for code that is written once over the array API."""
 
 import math
+import operator
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any, TypeAlias
@@ -10,7 +11,7 @@ import numpy as np
 
 from allpole._arrays import is_complex, unify
 from allpole._errors import ArgumentError, ArgumentTypeError
-from allpole.protocol import Array
+from allpole.protocol import Array, Timing
 
 Namespace: TypeAlias = Any
 
@@ -55,6 +56,15 @@ def check_sample_rate(sample_rate: float) -> float:
     return float(sample_rate)
 
 
+def check_samples(name: str, value: Any, least: int) -> int:
+    """Return a count of samples as a Python integer."""
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise ArgumentTypeError(f"{name} is {value!r}; expected a whole number of samples.")
+    if value < least:
+        raise ArgumentError(f"{name} is {value}; expected at least {least} samples. Raise it.")
+    return operator.index(value)
+
+
 def check_range(name: str, values: Array, is_outside: Array, expected: str) -> None:
     """Refuse NumPy values outside their range.
 
@@ -79,3 +89,15 @@ def pad_last_axis(xp: Namespace, array: Array, before: int, after: int, fill: fl
         for count in (before, after)
     )
     return xp.concat([head, array, tail], axis=-1)
+
+
+def rows_at(coefficients: Array, samples: Array, timing: Timing) -> Array:
+    """`Timing.row_at` for many samples: `(..., rows, M)` becomes `(..., len(samples), M)`."""
+    xp = array_api_compat.array_namespace(coefficients)
+    index, last = samples // timing.hop, coefficients.shape[-2] - 1
+    rows = coefficients[..., index.clip(max=last), :]
+    if not timing.linear:
+        return rows
+    following = coefficients[..., (index + 1).clip(max=last), :]
+    weight = xp.astype(samples % timing.hop, rows.dtype) / timing.hop
+    return rows + weight[:, None] * (following - rows)

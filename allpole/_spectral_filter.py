@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from allpole._operands import rows_at
 from allpole.protocol import Timing
 
 # Up to this many coefficients, a product with their Fourier basis beats an FFT of each row.
@@ -35,24 +36,10 @@ def run(
     coverage = _overlap_add(hann.expand(len(centres), -1), centres, padded.shape[-1])
     padded = padded / torch.where(coverage > 0, coverage, 1)
     frames = padded.unfold(-1, window, frame_hop) * hann
-    b, a = _rows_at(b, centres, timing), _rows_at(a, centres, timing)
+    b, a = (rows if rows.shape[-2] == 1 else rows_at(rows, centres, timing) for rows in (b, a))
     filtered = _filter_frames(frames, b, a, fft_size)
     y = _overlap_add(filtered, centres, padded.shape[-1] + fft_size - window)
     return y[..., lead : lead + length]
-
-
-def _rows_at(coefficients: Tensor, samples: Tensor, timing: Timing) -> Tensor:
-    """`Timing.row_at`, for many samples at once."""
-    last = coefficients.shape[-2] - 1
-    if last == 0:
-        return coefficients
-    index = samples // timing.hop
-    rows = coefficients.index_select(-2, index.clamp(max=last))
-    if not timing.linear:
-        return rows
-    following = coefficients.index_select(-2, (index + 1).clamp(max=last))
-    weight = (samples % timing.hop).to(rows.dtype) / timing.hop
-    return rows + weight[:, None] * (following - rows)
 
 
 def _filter_frames(frames: Tensor, b: Tensor, a: Tensor, fft_size: int) -> Tensor:

@@ -1,0 +1,120 @@
+"""Checks the arguments of `stability`, and gathers its measurements into a report."""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from allpole._arguments import check_rows, check_timing
+from allpole._arrays import unify
+from allpole._operands import check_samples
+from allpole._stability._frozen import largest_noise_gains, largest_pole
+from allpole._stability._probe import probe, round_to_single
+from allpole._stability._report import MOST_MODULATION_GAIN, Position, StabilityReport
+from allpole.protocol import Array, Timing
+
+# A constant filter runs for this many time constants, within these numbers of samples.
+_TIME_CONSTANTS = 20
+_SHORTEST_RUN, _LONGEST_RUN = 2**12, 2**18
+
+
+def stability(
+    a: Array,
+    *,
+    length: int | None = None,
+    hop: int | None = None,
+    interpolation: Literal["linear", "hold"] = "linear",
+    backend: str | None = None,
+) -> StabilityReport:
+    """Find out whether, where and why a filter blows up.
+
+    Parameters
+    ----------
+    a : array or tensor, shape (..., rows, M) or (M,)
+        As given to `forward` or `iir`. It is copied to the CPU, and no gradient is recorded.
+    length : int, optional
+        The samples in the signal. By default `rows * hop`; a constant filter runs until it has
+        settled, for 4096 to 262144 samples.
+    hop, interpolation, backend
+        As in `forward`. The filters between rows are checked too.
+
+    Returns
+    -------
+    StabilityReport
+        The largest pole radius, the growth of the time-varying system, and the float32 error.
+
+    Examples
+    --------
+    >>> report = allpole.stability([[-1.5, 0.75], [1.5, 0.75]] * 20)
+    >>> round(report.max_radius, 3), report.stable
+    (0.866, False)
+    """
+    timing = check_timing(hop, interpolation)
+    a = _on_host(a)
+    if length is not None:
+        length = check_samples("length", length, 0)
+    rows = a.shape[-2] if a is not None and a.ndim > 1 else 1
+    a = check_rows("a", a, rows * timing.hop if length is None else length, hop)
+    if a.size == 0 or length == 0:
+        return StabilityReport()
+    with np.errstate(all="ignore"):
+        return _measure(a, timing, length, backend)
+
+
+def _on_host(a: Array) -> Array:
+    library, (a,) = unify(("a",), (a,))
+    if library == "torch":
+        return a.numpy(force=True)
+    return a.get() if library == "cupy" else a
+
+
+def _measure(a: Array, timing: Timing, length: int | None, backend: str | None) -> StabilityReport:
+    *batch, rows, order = a.shape
+    a = a.reshape(-1, rows, order)
+
+    def position(filter_index: int, sample: int) -> Position:
+        return *map(int, np.unravel_index(filter_index, batch)), int(sample)
+
+    if not np.isfinite(a).all():
+        row, filter_index = np.argwhere(~np.isfinite(a).all(axis=-1).T)[0]
+        return StabilityReport(
+            max_radius=math.nan,
+            max_radius_at=position(filter_index, row * timing.hop),
+            growth=math.nan,
+            modulation_gain=math.nan,
+            float32_error=math.nan,
+            float32_radius=math.nan,
+        )
+
+    span = length or rows * timing.hop
+    pole = largest_pole(a, timing, span)
+    if length is None and rows == 1:
+        span = _settling_samples(pole.radius)
+    response = probe(a, timing, span, backend)
+    modulation = response.noise_gain / largest_noise_gains(a, timing, span)
+    worst = (modulation if modulation.max() > MOST_MODULATION_GAIN else response.growth).argmax()
+    overflowing = response.float32_overflow_at.argmin()
+    overflow_at = response.float32_overflow_at[overflowing]
+    return StabilityReport(
+        max_radius=pole.radius,
+        max_radius_at=position(pole.filter, pole.sample),
+        growth=float(response.growth[worst]),
+        growth_from=position(worst, response.growth_from[worst]),
+        growth_at=position(worst, response.growth_at[worst]),
+        modulation_gain=float(modulation.max()),
+        float32_error=float(response.float32_error.max()),
+        float32_radius=_rounded_radius(a, timing, span, pole.radius),
+        float32_overflow_at=position(overflowing, overflow_at) if overflow_at < span else None,
+    )
+
+
+def _settling_samples(radius: float) -> int:
+    wanted = _TIME_CONSTANTS / abs(1 - radius) if radius != 1 else math.inf
+    return int(min(max(wanted, _SHORTEST_RUN), _LONGEST_RUN))
+
+
+def _rounded_radius(a: Array, timing: Timing, length: int, radius: float) -> float:
+    single = round_to_single(a)
+    if single is a:
+        return radius
+    return largest_pole(single, timing, length).radius if np.isfinite(single).all() else math.inf
