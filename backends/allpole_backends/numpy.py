@@ -8,10 +8,12 @@ from allpole.protocol import Array, Backend, Timing
 _silently = np.errstate(over="ignore", invalid="ignore", under="ignore")
 
 
-class NumpyBackend(Backend):
+class HostBackend(Backend):
+    """A backend that computes on NumPy arrays, and so converts nothing."""
+
     library = "numpy"
 
-    def unavailable_reason(self) -> None:
+    def unavailable_reason(self) -> str | None:
         return None
 
     def from_numpy(self, array: Array) -> Array:
@@ -20,6 +22,8 @@ class NumpyBackend(Backend):
     def to_numpy(self, array: Array) -> Array:
         return array
 
+
+class NumpyBackend(HostBackend):
     @_silently
     def forward(self, x: Array, a: Array, state: Array, timing: Timing) -> Array:
         batch = np.broadcast_shapes(x.shape[:-1], a.shape[:-2], state.shape[:-1])

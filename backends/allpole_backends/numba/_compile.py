@@ -1,0 +1,129 @@
+"""Compiles kernels on first use, and keeps them on disk where that is possible."""
+
+import functools
+import hashlib
+import platform
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import register_jitable
+
+from allpole_backends.numba._registers import operation
+
+# Without `error_model`, each integer division would carry a check that cannot fire.
+_OPTIONS = {"error_model": "numpy", "boundscheck": False}
+subroutine = register_jitable(**_OPTIONS)
+
+_HAS_MXCSR = platform.machine().lower() in ("x86_64", "amd64")
+_FLUSH_SUBNORMALS = 0x8040
+_WORD = ir.IntType(32)
+
+
+Kernel = Callable[..., None]
+
+
+def compile_forward(
+    make: Callable[..., Kernel], constants: tuple[int, ...], dtype: np.dtype
+) -> Kernel:
+    """Compile a kernel whose arrays are x, b, a and state, then y."""
+    return _compile(make, constants, (dtype,) * 4, (dtype,))
+
+
+def compile_adjoint(
+    make: Callable[..., Kernel], constants: tuple[int, ...], dtype: np.dtype, sum_type: np.dtype
+) -> Kernel:
+    """Its arrays are grad_y, x, b, a, state and y, then the gradients in x, state, b and a."""
+    return _compile(make, constants, (dtype,) * 6, (dtype, dtype, sum_type, sum_type))
+
+
+@functools.cache
+def _compile(
+    make: Callable[..., Kernel],
+    constants: tuple[int, ...],
+    inputs: tuple[np.dtype, ...],
+    outputs: tuple[np.dtype, ...],
+) -> Kernel:
+    """Compile `make(*constants)`, a function of `(*inputs, *outputs, layout, sizes, first, end)`.
+
+    It filters the batch rows from `first` up to `end`. All its arrays are flat and contiguous.
+    """
+    signature = types.none(
+        *(types.Array(numba.from_dtype(dtype), 1, "C", readonly=True) for dtype in inputs),
+        *(types.Array(numba.from_dtype(dtype), 1, "C") for dtype in outputs),
+        types.Array(types.int64, 2, "C", readonly=True),
+        types.UniTuple(types.int64, 4),
+        types.int64,
+        types.int64,
+    )
+    function = make(*constants)
+    # Numba names cache files and symbols after the function, and watches only its own source file.
+    labels = [
+        make.__name__,
+        inputs[0].name,
+        outputs[-1].name,
+        *(int(c) for c in constants),
+        _source_digest(),
+    ]
+    function.__qualname__ = "_".join(map(str, labels))
+    jit = functools.partial(numba.njit, signature, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
+    try:
+        return jit(cache=True)(function)
+    except Exception:
+        # The cache is unwritable, full or damaged. Any other fault is raised again here.
+        return jit(cache=False)(function)
+
+
+@functools.cache
+def _source_digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+
+
+@operation
+def keep_small() -> Any:
+    """Stop LLVM from inlining, unrolling and cloning the calling function.
+
+    The loops that matter are unrolled already, and this more than halves the time to compile.
+    """
+
+    def emit(builder: Any) -> None:
+        builder.function.attributes.add("noinline")
+        builder.function.attributes.add("optsize")
+
+    return types.none, emit
+
+
+def _mxcsr(builder: Any, instruction: str, word: Any) -> Any:
+    slot = cgutils.alloca_once_value(builder, word)
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{instruction}")
+    builder.call(function, [builder.bitcast(slot, cgutils.voidptr_t)])
+    return builder.load(slot)
+
+
+@operation
+def flush_subnormals() -> Any:
+    """Treat subnormal numbers as zero on this thread, and return the mode to restore.
+
+    A decaying filter ends in them, and x86 processors can take a hundred times as long there.
+    """
+
+    def emit(builder: Any) -> Any:
+        if not _HAS_MXCSR:
+            return _WORD(0)
+        mode = _mxcsr(builder, "stmxcsr", _WORD(0))
+        _mxcsr(builder, "ldmxcsr", builder.or_(mode, _WORD(_FLUSH_SUBNORMALS)))
+        return mode
+
+    return types.int32, emit
+
+
+@operation
+def restore_mode(mode: Any) -> Any:
+    return types.none, lambda builder, word: _HAS_MXCSR and _mxcsr(builder, "ldmxcsr", word)

@@ -1,0 +1,117 @@
+"""Chooses a kernel for a call's shapes. Plans are remembered, since shapes repeat in training."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from allpole.protocol import Timing
+from allpole_backends.numba import _looped, _smoothing, _unrolled
+from allpole_backends.numba._compile import Kernel, compile_adjoint, compile_forward
+from allpole_backends.numba._layout import Shape, lay_out
+
+_VECTOR_BYTES = 32
+_MIN_ROWS_TO_INTERLEAVE = 3
+_WORK_PER_THREAD = 400_000  # In samples x (taps + 1): well above the cost of waking a thread.
+_MAX_HOP = 2**53
+
+_remembered = functools.lru_cache(maxsize=256)
+
+
+class Plan(NamedTuple):
+    kernel: Kernel
+    layout: np.ndarray
+    sizes: tuple[int, int, int, int]
+    """The samples, the hop, the coefficient rows, and the coefficients in a row."""
+    signal_shape: Shape
+    state_shape: Shape
+    rows: int
+    lanes: int
+    useful_threads: int
+    sum_type: np.dtype | None
+    """The type in which coefficient gradients are summed, or None if each is written once."""
+    shared: tuple[bool, ...]
+    """For `b` and `a`, whether several batch rows add to the same gradient."""
+
+
+def fuses(b: Shape, a: Shape) -> bool:
+    """Whether one kernel can run both halves of `iir`."""
+    return b[-2] == a[-2] and _is_unrolled(b[-1], a[-1])
+
+
+@_remembered
+def plan_filter(
+    grad_y: Shape | None,
+    dtype: np.dtype,
+    x: Shape,
+    b: Shape | None,
+    a: Shape | None,
+    state: Shape,
+    timing: Timing,
+) -> Plan:
+    """Plan `iir`, or its half whose shape is not None. With `grad_y`, plan the adjoint."""
+    batch, layout = lay_out(x, b, a, state, grad_y)
+    length, frames = x[-1], (b or a or ())[-2]
+    taps, poles = (shape[-1] if shape else 0 for shape in (b, a))
+    # A constant filter is one row, held for the whole signal.
+    varies = frames > 1
+    hop = min(timing.hop, _MAX_HOP) if varies else max(length, 1)
+    per_sample, linear = varies and hop == 1, varies and timing.linear
+
+    unrolled = _is_unrolled(taps, poles)
+    lanes = _lanes(dtype, batch) if unrolled else 1
+    shared = tuple(shape is not None and shape[:-2] != batch for shape in (b, a))
+    summed = not (unrolled and per_sample and frames == length) or any(shared)
+    # Long sums along time need double precision. Sums over the batch alone do not.
+    sum_type = dtype if per_sample else _double(dtype)
+    constants = (lanes, taps, poles, per_sample, linear) if unrolled else (b is None, linear)
+    if grad_y is None:
+        kernel = compile_forward((_unrolled if unrolled else _looped).forward, constants, dtype)
+    elif unrolled:
+        kernel = compile_adjoint(_unrolled.adjoint, (*constants, summed), dtype, sum_type)
+    else:
+        kernel = compile_adjoint(_looped.adjoint, constants, dtype, sum_type)
+    sizes = (length, hop, frames, taps + poles)
+    return _plan(kernel, layout, sizes, batch, state, lanes, sum_type if summed else None, shared)
+
+
+@_remembered
+def plan_smooth(
+    grad_y: Shape | None, dtype: np.dtype, x: Shape, attack: Shape, release: Shape, state: Shape
+) -> Plan:
+    batch, layout = lay_out(x, attack, release, state, grad_y)
+    lanes, sum_type = _lanes(dtype, batch), _double(dtype)
+    if grad_y is None:
+        kernel = compile_forward(_smoothing.forward, (lanes,), dtype)
+    else:
+        kernel = compile_adjoint(_smoothing.adjoint, (lanes,), dtype, sum_type)
+    return _plan(kernel, layout, (x[-1], 1, 1, 2), batch, state, lanes, sum_type, (False, False))
+
+
+def _is_unrolled(taps: int, poles: int) -> bool:
+    return max(taps - 1, poles) <= _unrolled.MAX_ORDER
+
+
+def _lanes(dtype: np.dtype, batch: Shape) -> int:
+    return _VECTOR_BYTES // dtype.itemsize if math.prod(batch) >= _MIN_ROWS_TO_INTERLEAVE else 1
+
+
+def _double(dtype: np.dtype) -> np.dtype:
+    return np.promote_types(dtype, np.float64)
+
+
+def _plan(
+    kernel: Kernel,
+    layout: np.ndarray,
+    sizes: tuple[int, int, int, int],
+    batch: Shape,
+    state: Shape,
+    lanes: int,
+    sum_type: np.dtype | None,
+    shared: tuple[bool, ...],
+) -> Plan:
+    rows, length, width = math.prod(batch), sizes[0], sizes[3]
+    threads = min(-(-rows // lanes), rows * length * (width + 1) // _WORK_PER_THREAD)
+    shapes = (*batch, length), (*batch, state[-1])
+    return Plan(kernel, layout, sizes, *shapes, rows, lanes, threads, sum_type, shared)

@@ -1,0 +1,257 @@
+"""`forward`, `fir` and `iir` and their adjoints, compiled for one order, with it in registers.
+
+One kernel serves all three filters: `taps` is the width of `b` and `poles` that of `a`, and
+either may be 0. It filters `lanes` batch rows at once, a tile of samples at a time, and within
+a tile one segment at a time: the samples that lie between the same two coefficient rows.
+"""
+
+from typing import Any
+
+from allpole_backends.numba._compile import Kernel, flush_subnormals, keep_small, restore_mode
+from allpole_backends.numba._layout import GRAD_STATE, SLOTS, STATE, A, B, X, Y
+from allpole_backends.numba._memory import (
+    advanced,
+    load,
+    load_backwards,
+    on_stack,
+    store,
+    tile_of,
+    window,
+)
+from allpole_backends.numba._registers import (
+    add_products,
+    conjugated,
+    filled_like,
+    joined,
+    negated,
+    part,
+    scaled,
+)
+from allpole_backends.numba._rows import (
+    accumulate,
+    deliver,
+    fetch,
+    fetch_with_past,
+    locate,
+    target,
+)
+
+MAX_ORDER = 32
+_MAX_TILE_SAMPLES = 256
+_TILE_COEFFICIENTS = 512
+
+
+def _tile_samples(lanes: int, width: int) -> int:
+    """Interleaved coefficients should fit in the first-level cache, and a tile span the order."""
+    if lanes == 1:
+        return _MAX_TILE_SAMPLES if width <= 8 else 64
+    return min(max(_TILE_COEFFICIENTS // max(width, 1) // 16 * 16, MAX_ORDER), _MAX_TILE_SAMPLES)
+
+
+def forward(lanes: int, taps: int, poles: int, per_sample: bool, linear: bool) -> Kernel:
+    zeros, has_b = max(taps - 1, 0), taps > 0
+    order, tile = zeros + poles, _tile_samples(lanes, taps + poles)
+    b_space, a_space = (tile + 1) * taps, (tile + 1) * poles
+
+    def kernel(
+        x: Any, b: Any, a: Any, state: Any, y: Any, layout: Any, sizes: Any, first: int, end: int
+    ) -> None:
+        length, hop, frames, _ = sizes
+        keep_small()
+        mode = flush_subnormals()
+        like = tile_of(x, lanes)
+        starts = on_stack(tile_of(layout, lanes), SLOTS)
+        x_rows = like, advanced(starts, X * lanes), on_stack(like, tile)
+        b_rows = tile_of(b, lanes), advanced(starts, B * lanes), on_stack(like, b_space)
+        a_rows = tile_of(a, lanes), advanced(starts, A * lanes), on_stack(like, a_space)
+        y_rows = tile_of(y, lanes), advanced(starts, Y * lanes), on_stack(like, tile)
+        state_rows = tile_of(state, lanes), advanced(starts, STATE * lanes), on_stack(like, order)
+
+        for row in range(first, end, lanes):
+            locate(starts, layout, row, end)
+            past = fetch(state_rows, 0, order)
+            inputs, outputs = load(past, 0, zeros), load(past, zeros, poles)
+            for begin in range(0, length, tile):
+                samples = min(tile, length - begin)
+                frame = begin // hop
+                last = min((begin + samples - 1) // hop + linear, frames - 1) - frame
+                x_tile, y_tile = fetch(x_rows, begin, samples), target(y_rows, begin)
+                b_tile = fetch(b_rows, frame * taps, (last + 1) * taps)
+                a_tile = fetch(a_rows, frame * poles, (last + 1) * poles)
+
+                k, origin = 0, frame * hop - begin
+                while origin < samples:
+                    stop = samples if per_sample else min(origin + hop, samples)
+                    b_start, a_start = load(b_tile, k * taps, taps), load(a_tile, k * poles, poles)
+                    b_rise = load(b_tile, min(k + 1, last) * taps, taps) - b_start
+                    a_rise = load(a_tile, min(k + 1, last) * poles, poles) - a_start
+                    for n in range(max(origin, 0), stop):
+                        b_now, a_now = b_start, a_start
+                        if per_sample:
+                            b_now, a_now = (
+                                load(b_tile, n * taps, taps),
+                                load(a_tile, n * poles, poles),
+                            )
+                        if linear:
+                            weight = (n - origin) * (1 / hop)
+                            b_now = b_start + scaled(b_rise, weight)
+                            a_now = a_start + scaled(a_rise, weight)
+                        value = load(x_tile, n, 1)
+                        if has_b:
+                            recent = joined(value, inputs)
+                            inputs = part(recent, 0, zeros)
+                            value = add_products(filled_like(value, 0), b_now, recent)
+                        value = add_products(value, negated(a_now), outputs)
+                        outputs = part(joined(value, outputs), 0, poles)
+                        store(y_tile, n, value)
+                    k, origin = k + 1, stop
+                deliver(y_rows, begin, samples)
+        restore_mode(mode)
+
+    return kernel
+
+
+def adjoint(
+    lanes: int, taps: int, poles: int, per_sample: bool, linear: bool, summed: bool
+) -> Kernel:
+    """The transposed form: sample `n` hands its gradient back to the samples that it read.
+
+    So it needs only row `n` of the coefficients. If `summed`, their gradients are added to the
+    output arrays, and else they overwrite them. An empty output array is not wanted.
+    """
+    zeros, has_b, width = max(taps - 1, 0), taps > 0, taps + poles
+    order, tile = zeros + poles, _tile_samples(lanes, width)
+    b_space, a_space, space = (tile + 1) * taps, (tile + 1) * poles, tile + order
+
+    def kernel(
+        grad_y: Any,
+        x: Any,
+        b: Any,
+        a: Any,
+        state: Any,
+        y: Any,
+        grad_x: Any,
+        grad_state: Any,
+        grad_b: Any,
+        grad_a: Any,
+        layout: Any,
+        sizes: Any,
+        first: int,
+        end: int,
+    ) -> None:
+        length, hop, frames, _ = sizes
+        want_b, want_a = taps > 0 and grad_b.size > 0, poles > 0 and grad_a.size > 0
+        keep_small()
+        mode = flush_subnormals()
+        like = tile_of(x, lanes)
+        starts = on_stack(tile_of(layout, lanes), SLOTS)
+        y_starts, b_starts = advanced(starts, Y * lanes), advanced(starts, B * lanes)
+        a_starts = advanced(starts, A * lanes)
+        x_rows = like, advanced(starts, X * lanes), on_stack(like, space)
+        y_rows = tile_of(y, lanes), y_starts, on_stack(like, space)
+        b_rows = tile_of(b, lanes), b_starts, on_stack(like, b_space)
+        a_rows = tile_of(a, lanes), a_starts, on_stack(like, a_space)
+        state_rows = tile_of(state, lanes), advanced(starts, STATE * lanes), on_stack(like, order)
+        grad_y_rows = tile_of(grad_y, lanes), y_starts, on_stack(like, space)
+        grad_x_rows = tile_of(grad_x, lanes), y_starts, on_stack(like, tile)
+        grad_b_tile, grad_a_tile = on_stack(like, b_space), on_stack(like, a_space)
+        grad_b_rows = tile_of(grad_b, lanes), b_starts, grad_b_tile
+        grad_a_rows = tile_of(grad_a, lanes), a_starts, grad_a_tile
+        grad_state_starts = advanced(starts, GRAD_STATE * lanes)
+        grad_state_rows = tile_of(grad_state, lanes), grad_state_starts, on_stack(like, order)
+        silence = on_stack(like, width)
+        store(silence, 0, filled_like(load(silence, 0, width), 0))
+        b_none, a_none = window(silence, taps, taps), window(silence, poles, poles)
+
+        for row in range(first, end, lanes):
+            locate(starts, layout, row, end)
+            past = fetch(state_rows, 0, order)
+            # The gradients gathered so far for the inputs and the outputs from this sample back.
+            inputs, outputs = load(silence, 0, zeros), load(silence, 0, poles)
+            for begin in range((length - 1) // tile * tile, -1, -tile):
+                samples = min(tile, length - begin)
+                frame = begin // hop
+                last = min((begin + samples - 1) // hop + linear, frames - 1) - frame
+                grad_y_tile = fetch_with_past(grad_y_rows, begin, samples, silence, poles)
+                if begin + samples == length:
+                    outputs = load_backwards(grad_y_tile, samples, poles)
+                b_tile = fetch(b_rows, frame * taps, (last + 1) * taps)
+                a_tile = fetch(a_rows, frame * poles, (last + 1) * poles)
+                x_tile = y_tile = grad_y_tile
+                if want_b:
+                    x_tile = fetch_with_past(x_rows, begin, samples, past, zeros)
+                if want_a:
+                    past_outputs = advanced(past, zeros * lanes)
+                    y_tile = fetch_with_past(y_rows, begin, samples, past_outputs, poles)
+                grad_x_tile = target(grad_x_rows, begin)
+                if not summed:
+                    grad_b_tile = target(grad_b_rows, frame * taps)
+                    grad_a_tile = target(grad_a_rows, frame * poles)
+
+                b_later, a_later = b_none, a_none
+                k = 0 if per_sample else (begin + samples - 1) // hop - frame
+                stop = samples
+                while k >= 0:
+                    origin = (frame + k) * hop - begin
+                    b_start, a_start = load(b_tile, k * taps, taps), load(a_tile, k * poles, poles)
+                    b_rise = load(b_tile, min(k + 1, last) * taps, taps) - b_start
+                    a_rise = load(a_tile, min(k + 1, last) * poles, poles) - a_start
+                    step = 1 / hop if k < last else 0.0
+                    b_sum, b_share, a_sum, a_share = b_none, b_none, a_none, a_none
+                    for n in range(stop - 1, max(origin, 0) - 1, -1):
+                        b_now, a_now, weight = b_start, a_start, (n - origin) * step
+                        if per_sample:
+                            b_now, a_now = (
+                                load(b_tile, n * taps, taps),
+                                load(a_tile, n * poles, poles),
+                            )
+                        if linear:
+                            b_now = b_start + scaled(b_rise, weight)
+                            a_now = a_start + scaled(a_rise, weight)
+                        # grad_y joins at the far end, which keeps it off the serial path.
+                        pending = joined(outputs, load(grad_y_tile, n - poles, 1))
+                        grad = part(pending, 0, 1)
+                        outputs = part(pending, 1, poles) - conjugated(a_now) * grad
+                        if has_b:
+                            spread = joined(inputs, filled_like(grad, 0)) + conjugated(b_now) * grad
+                            inputs = part(spread, 1, zeros)
+                            store(grad_x_tile, n, part(spread, 0, 1))
+                        else:
+                            store(grad_x_tile, n, grad)
+                        if want_b:
+                            x_past = conjugated(window(x_tile, n + 1, taps))
+                            if per_sample:
+                                store(grad_b_tile, n * taps, x_past * grad)
+                            b_sum = b_sum + x_past * grad
+                            if linear:
+                                b_share = b_share + x_past * scaled(grad, weight)
+                        if want_a:
+                            y_past = conjugated(window(y_tile, n, poles))
+                            if per_sample:
+                                store(grad_a_tile, n * poles, y_past * negated(grad))
+                            a_sum = a_sum - y_past * grad
+                            if linear:
+                                a_share = a_share - y_past * scaled(grad, weight)
+                    if not per_sample:
+                        # A segment's sum is split between the rows at its two ends.
+                        store(grad_b_tile, (k + 1) * taps, b_later + b_share)
+                        store(grad_a_tile, (k + 1) * poles, a_later + a_share)
+                        b_later, a_later = b_sum - b_share, a_sum - a_share
+                    k, stop = k - 1, origin
+                if not per_sample:
+                    store(grad_b_tile, 0, b_later)
+                    store(grad_a_tile, 0, a_later)
+
+                deliver(grad_x_rows, begin, samples)
+                b_count, a_count = (last + 1) * taps * want_b, (last + 1) * poles * want_a
+                if summed:
+                    accumulate(grad_b_rows, frame * taps, b_count, end - row)
+                    accumulate(grad_a_rows, frame * poles, a_count, end - row)
+                else:
+                    deliver(grad_b_rows, frame * taps, b_count)
+                    deliver(grad_a_rows, frame * poles, a_count)
+            store(target(grad_state_rows, 0), 0, joined(inputs, outputs))
+            deliver(grad_state_rows, 0, order)
+        restore_mode(mode)
+
+    return kernel
