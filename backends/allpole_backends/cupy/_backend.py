@@ -1,0 +1,115 @@
+"""The protocol's methods: allocate the results, and queue the kernels that fill them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from allpole.protocol import Array, Backend, Timing
+from allpole_backends.cupy import _recursion, _taps
+from allpole_backends.cupy._launcher import Launcher
+from allpole_backends.cupy._operands import timeline
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _on_its_device(method: _Method) -> _Method:
+    """Run a method on the device of its arrays, which need not be the current one."""
+
+    @functools.wraps(method)
+    def wrapper(self: "KernelBackend", first: Array, *rest: Any, **named: Any) -> Any:
+        with self._launcher.device_of(first):
+            return method(self, first, *rest, **named)
+
+    return cast(_Method, wrapper)
+
+
+class KernelBackend(Backend):
+    """The CUDA kernels on any launcher. No method waits for the device or reads from it."""
+
+    def __init__(
+        self, launcher: Launcher, rule: _recursion.ChunkRule = _recursion.chunk_length
+    ) -> None:
+        self._launcher, self._rule = launcher, rule
+
+    @_on_its_device
+    def forward(self, x: Array, a: Array, state: Array, timing: Timing) -> Array:
+        y, time = self._output(x, a.shape[:-2], state.shape[:-1]), timeline(timing, x.shape[-1], a)
+        _recursion.recurse(self._launcher, self._rule, x, a, state, y, time, reverse=False)
+        return y
+
+    @_on_its_device
+    def adjoint(
+        self, grad_y: Array, a: Array, y: Array, state: Array, timing: Timing, want_a: bool
+    ) -> tuple[Array, Array | None, Array]:
+        launcher, time = self._launcher, timeline(timing, grad_y.shape[-1], a)
+        grad_x, grad_state = self._gradients(grad_y, a.shape[-1])
+        _recursion.recurse(launcher, self._rule, grad_y, a, grad_state, grad_x, time, reverse=True)
+        if not want_a:
+            return grad_x, None, grad_state
+        grad_a = _taps.coefficient_gradient(
+            launcher, grad_x, y, state, a.shape, time, feedback=True
+        )
+        return grad_x, grad_a, grad_state
+
+    @_on_its_device
+    def fir(self, x: Array, b: Array, state: Array, timing: Timing) -> Array:
+        y = self._output(x, b.shape[:-2], state.shape[:-1])
+        _taps.fir(self._launcher, x, b, state, y, timeline(timing, x.shape[-1], b))
+        return y
+
+    @_on_its_device
+    def fir_adjoint(
+        self, grad_y: Array, b: Array, x: Array, state: Array, timing: Timing, want_b: bool
+    ) -> tuple[Array, Array | None, Array]:
+        launcher, time = self._launcher, timeline(timing, grad_y.shape[-1], b)
+        grad_x, grad_state = self._gradients(grad_y, b.shape[-1] - 1)
+        _taps.fir_transposed(launcher, grad_y, b, grad_state, grad_x, time)
+        if not want_b:
+            return grad_x, None, grad_state
+        grad_b = _taps.coefficient_gradient(
+            launcher, grad_y, x, state, b.shape, time, feedback=False
+        )
+        return grad_x, grad_b, grad_state
+
+    @_on_its_device
+    def smooth(self, x: Array, attack: Array, release: Array, state: Array) -> Array:
+        y = self._output(x, attack.shape[:-1], release.shape[:-1], state.shape[:-1])
+        _recursion.smooth(self._launcher, self._rule, x, attack, release, state, y)
+        return y
+
+    # The generic versions add only element-wise operations and sums to the methods above.
+    tangent = _on_its_device(Backend.tangent)
+    iir_adjoint = _on_its_device(Backend.iir_adjoint)
+    smooth_adjoint = _on_its_device(Backend.smooth_adjoint)
+
+    def _output(self, x: Array, *batches: tuple[int, ...]) -> Array:
+        batch = np.broadcast_shapes(x.shape[:-1], *batches)
+        return self._launcher.empty((*batch, x.shape[-1]), x.dtype)
+
+    def _gradients(self, grad_y: Array, order: int) -> tuple[Array, Array]:
+        grad_state = self._launcher.empty((*grad_y.shape[:-1], order), grad_y.dtype)
+        return self._output(grad_y), grad_state
+
+
+class CupyBackend(KernelBackend):
+    """Runs on the device of its arrays, on CuPy's current stream for that device."""
+
+    library = "cupy"
+
+    def __init__(self) -> None:
+        # Imported late, so that the launch code can be tested where CuPy cannot be imported.
+        from allpole_backends.cupy import _device
+
+        super().__init__(_device.CupyLauncher())
+        self._cupy = _device
+
+    def unavailable_reason(self) -> str | None:
+        return self._cupy.unavailable_reason()
+
+    def from_numpy(self, array: Array) -> Array:
+        return self._cupy.to_device(array)
+
+    def to_numpy(self, array: Array) -> Array:
+        return self._cupy.to_host(array)

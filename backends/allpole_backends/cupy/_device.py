@@ -1,0 +1,64 @@
+"""Every call that the backend makes to CuPy."""
+
+import functools
+from contextlib import AbstractContextManager
+from typing import Any
+
+import cupy
+import numpy as np
+
+from allpole.protocol import Array
+from allpole_backends.cupy._kernels import OPTIONS, Kernel, source
+from allpole_backends.cupy._launcher import Launcher
+
+
+class CupyLauncher(Launcher):
+    """Uses CuPy's current stream and allocator, which reuses memory only on the same stream."""
+
+    def device_of(self, array: Array) -> AbstractContextManager[Any]:
+        return cupy.cuda.Device(array.data.device_id)
+
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        return cupy.empty(shape, dtype)
+
+    def address(self, array: Array) -> int:
+        return array.data.ptr
+
+    def enqueue(self, kernel: Kernel, blocks: int, arguments: tuple[Any, ...]) -> None:
+        function = _compile(kernel, cupy.cuda.runtime.getDevice())
+        function((blocks,), (kernel.threads,), arguments)
+
+
+@functools.cache
+def _compile(kernel: Kernel, device_id: int) -> Any:
+    """Compile for the current device, which `device_id` names for the cache's sake."""
+    module = cupy.RawModule(
+        code=source(kernel.file), options=OPTIONS, name_expressions=(kernel.expression,)
+    )
+    return module.get_function(kernel.expression)
+
+
+def unavailable_reason() -> str | None:
+    mend = "check the GPU and its driver with nvidia-smi, or choose a CPU backend"
+    try:
+        if cupy.cuda.runtime.getDeviceCount() == 0:
+            return f"CuPy finds no device; {mend}"
+    except cupy.cuda.runtime.CUDARuntimeError as error:
+        return f"CuPy finds no device ({error}); {mend}"
+    try:
+        cupy.cuda.nvrtc.getVersion()
+    except Exception as error:  # Its type depends on how CuPy searched for the library.
+        major = cupy.cuda.runtime.runtimeGetVersion() // 1000
+        return (
+            f"CuPy cannot load the NVRTC compiler ({' '.join(str(error).split())}); "
+            f'install the CUDA toolkit, or run pip install "cupy-cuda{major}x[ctk]"'
+        )
+    return None
+
+
+def to_device(array: np.ndarray) -> Array:
+    return cupy.asarray(array)
+
+
+def to_host(array: Array) -> np.ndarray:
+    return cupy.asnumpy(array)

@@ -1,0 +1,51 @@
+// How the rows of a batch are cut up in time, and what the passes over the chunks hand each other.
+#pragma once
+#include "tiles.cuh"
+
+// A row is revisited in numbered rounds until it is accurate. The device decides that, in
+// `pending`, so the host queues a fixed list of launches and never waits.
+struct Chunks {
+  Index rows, per_row, length;  // Each batch row has `per_row` chunks of `length` samples.
+  Index round;
+  int* pending;  // For each row, the last round that it needs. Null if there is one round.
+
+  // Chunks are numbered row by row, in the order in which the filter meets them.
+  __device__ Index total() const { return rows * per_row; }
+
+  // Other threads may raise `pending` during a round, but only for rows that are in that round.
+  __device__ bool needed(Index row) const {
+    return row < rows && (round == 0 || pending[row] >= round);
+  }
+
+  __device__ void require(Index row, Index last_round) const {
+    atomicMax(&pending[row], static_cast<int>(last_round));
+  }
+
+  // Nothing for a row that is past the batch or needs no more work.
+  template <bool Reverse>
+  __device__ Remaining<Reverse> samples(Index row, Index chunk, Index signal_length) const {
+    if (!needed(row)) return {0, 0};
+    const Index begin = chunk * length, end = smaller(begin + length, signal_length);
+    if (Reverse) return {signal_length - end, signal_length - begin};
+    return {begin, end};
+  }
+};
+
+// Later than every round: the row goes to the sequential kernel.
+constexpr Index kGiveUp = 1 << 30;
+
+// Each chunk maps its start state to the next chunk's: `transition * start + drive`.
+template <class W>
+struct Links {
+  W* transitions;  // (rows, chunks, M, M), column by column.
+  W* drives;       // (rows, chunks, M)
+  W* starts;       // (rows, chunks, M)
+};
+
+// Whether the jump in state between two chunks is no more than rounding to `T` at `scale` could
+// cause. False if anything is NaN or infinite.
+template <class T>
+__device__ bool within_rounding(double jump, double scale) {
+  const double allowed = 2 * Number<T>::kEpsilon * scale + Number<T>::kSmallestNormal;
+  return jump - allowed <= 0 && allowed - allowed == 0;
+}
