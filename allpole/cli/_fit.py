@@ -2,7 +2,9 @@
 
 from typing import Any
 
-_MODELS: tuple[Any, ...] = ()
+from allpole.cli import _fit_compressor, _fit_encoder, _fit_synth
+
+_MODELS: tuple[Any, ...] = (_fit_compressor, _fit_synth, _fit_encoder)
 
 
 def add_parser(subparsers: Any) -> None:

@@ -18,6 +18,10 @@ from allpole.cli._console import print_notice, warn
 # The module `allpole.cli._NAME` has `add_parser(subparsers)`, which sets `run(args) -> int` as a
 # default of its parser. It imports anything slow or optional inside `run`.
 _COMMANDS: tuple[str, ...] = (
+    "demo",
+    "fit",
+    "apply",
+    "render",
     "backends",
     "verify",
 )

@@ -8,9 +8,35 @@ from allpole._extras import require
 # Loaded on first use: these need Torch, and the demo's fit, which lives here too, does not.
 _HOMES = {
     "EffectFit": "_effect",
+    "fit_compressor": "_compressor",
+    "fit_phaser": "_phaser",
+    "train_paper_phaser": "_phaser_paper",
+    "SynthFit": "_synth",
+    "fit_synth": "_synth",
+    "Note": "_notes",
+    "read_notes": "_notes",
+    "find_notes": "_transcription",
+    "STFTLoss": "_stft_loss",
+    "NoteSet": "_encoder_notes",
+    "cut_notes": "_encoder_notes",
+    "EncoderTraining": "_encoder_training",
+    "train_encoder": "_encoder_training",
 }
 
-__all__ = ["EffectFit"]
+__all__ = [
+    "EffectFit",
+    "EncoderTraining",
+    "Note",
+    "NoteSet",
+    "STFTLoss",
+    "SynthFit",
+    "cut_notes",
+    "find_notes",
+    "fit_compressor",
+    "fit_synth",
+    "read_notes",
+    "train_encoder",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,127 @@
+"""Lays a list of notes over a recording, one note at a time, and checks their pitches."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from allpole._errors import ArgumentError, ArgumentTypeError
+from allpole.fitting._notes import Note, check_note
+from allpole.fitting._pitch import LowBand
+from allpole.fitting._transcription import as_mono, find_notes, note_pitch
+from allpole.models._synth_source import midi_to_hz
+
+# Notes that start nearer together than this are a chord.
+_CHORD_S = 0.005
+# How much of a following rest belongs to a note, for the filter's ringing and a late release.
+_RELEASE_S = 0.05
+_SAME_PITCH_SEMITONES = 0.6
+_LEAST_COVERED = 0.95
+
+
+class Slot(NamedTuple):
+    """A note and its share of the recording.
+
+    `midi_pitch` is the given pitch, finely tuned if the recording agrees with it. If the
+    recording clearly has another, that is `heard_pitch`.
+    """
+
+    start: int
+    audio: np.ndarray
+    duration_s: float
+    midi_pitch: float
+    heard_pitch: float | None = None
+
+
+class Take(NamedTuple):
+    """A mono recording, its notes, and a sentence on each thing that had to be mended."""
+
+    audio: np.ndarray
+    sample_rate: float
+    slots: list[Slot]
+    remarks: list[str]
+
+
+def make_take(audio: Any, sample_rate: float, notes: Iterable[Sequence[float]] | None) -> Take:
+    """Cut a recording at the given notes or, with None, at those found in it."""
+    mono = as_mono(audio, sample_rate)
+    listed = find_notes(mono, sample_rate) if notes is None else _check_notes(notes)
+    if not listed:
+        raise ArgumentError("no pitched notes were found in the audio; list them in a notes file")
+    playable = [note for note in listed if midi_to_hz(note.midi_pitch) < sample_rate / 2]
+    inside = [note for note in playable if (note.start_s + _CHORD_S) * sample_rate < len(mono)]
+    chords = _group_chords(inside)
+
+    low = LowBand(mono / np.abs(mono).max(), sample_rate)
+    starts = [round(chord[0].start_s * sample_rate) for chord in chords]
+    spans = itertools.pairwise([*starts, len(mono)])
+    slots = [
+        _make_slot(chord, mono[start:stop], start, sample_rate, low)
+        for chord, (start, stop) in zip(chords, spans, strict=True)
+    ]
+    sounding = [slot for slot in slots if slot.audio.any()]
+    if not sounding:
+        raise ArgumentError(
+            f"none of the notes sounds within the recording's {len(mono) / sample_rate:g} s; "
+            "check that they belong to it, with times in seconds and pitches as MIDI numbers"
+        )
+    left_out = {
+        "too high for the sample rate": len(listed) - len(playable),
+        "after the end of the recording": len(playable) - len(inside),
+        "in chords, since the synth has one voice": len(inside) - len(chords),
+        "where the recording is silent": len(slots) - len(sounding),
+    }
+    remarks = [f"Left out {count_notes(n)} {why}." for why, n in left_out.items() if n]
+    if notes is None:
+        remarks.append(f"Found {count_notes(len(listed))}.")
+    covered = sum(slot.audio @ slot.audio for slot in sounding) / (mono @ mono)
+    if covered < _LEAST_COVERED:
+        remarks.append(f"{1 - covered:.0%} of the recording's energy lies outside the notes.")
+    return Take(mono, sample_rate, sounding, remarks)
+
+
+def count_notes(count: int) -> str:
+    """Return "1 note" or "2 notes"."""
+    return f"{count} note{'' if count == 1 else 's'}"
+
+
+def _check_notes(notes: Iterable[Sequence[float]]) -> list[Note]:
+    try:
+        listed = [Note(*map(float, note)) for note in notes]
+    except (TypeError, ValueError):
+        raise ArgumentTypeError(
+            "notes must hold (start_s, duration_s, midi_pitch) rows; for a file, use read_notes"
+        ) from None
+    if not listed:
+        raise ArgumentError("notes is empty; pass None to have them found")
+    for index, note in enumerate(listed):
+        try:
+            check_note(note)
+        except ArgumentError as error:
+            raise ArgumentError(f"notes[{index}]: {error}") from None
+    return sorted(listed)
+
+
+def _group_chords(notes: list[Note]) -> list[list[Note]]:
+    chords: list[list[Note]] = []
+    for note in notes:
+        if not chords or note.start_s - chords[-1][0].start_s >= _CHORD_S:
+            chords.append([])
+        chords[-1].append(note)
+    return chords
+
+
+def _make_slot(
+    chord: list[Note], audio: np.ndarray, start: int, sample_rate: float, low: LowBand
+) -> Slot:
+    """Make the slot of the note that is heard. `audio` runs up to the next note."""
+    start_s, room_s = start / sample_rate, len(audio) / sample_rate
+    span = start_s, start_s + min(max(note.duration_s for note in chord), room_s)
+    heard = note_pitch(low, *span)
+    note = min(chord, key=lambda note: abs(note.midi_pitch - (heard or 0)))
+    duration_s = min(note.duration_s, room_s)
+    audio = audio[: round((duration_s + _RELEASE_S) * sample_rate)]
+    if heard is not None and abs(heard - note.midi_pitch) < _SAME_PITCH_SEMITONES:
+        return Slot(start, audio, duration_s, heard)
+    return Slot(start, audio, duration_s, note.midi_pitch, heard)

@@ -1,0 +1,50 @@
+"""What feeds the acid synth's filter: the oscillator and the decay envelope."""
+
+import math
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+_Number = TypeVar("_Number", float, Tensor)
+
+_PHASE_BLOCK = 64
+_SHARPNESS_HZ = 12000.0
+
+
+def midi_to_hz(midi_pitch: _Number) -> _Number:
+    """Return the equal-tempered frequency of a MIDI note number."""
+    return 440.0 * 2.0 ** ((midi_pitch - 69.0) / 12.0)
+
+
+def phase_angles(
+    cycles_per_sample: Tensor, first_cycles: Tensor, length: int, dtype: torch.dtype
+) -> Tensor:
+    """Return `(..., length)` phases in radians, below `4 pi`, that never drift.
+
+    Whole cycles are dropped in float64, but only from each block's start and from the offsets
+    within one block. The work at sample rate is then a single addition in `dtype`.
+    """
+    steps = torch.arange(_PHASE_BLOCK, dtype=torch.float64, device=first_cycles.device)
+    blocks = torch.arange(0, length, _PHASE_BLOCK, dtype=torch.float64, device=steps.device)
+    starts = 2 * math.pi * ((first_cycles[..., None] + cycles_per_sample[..., None] * blocks) % 1)
+    offsets = 2 * math.pi * ((cycles_per_sample[..., None] * steps) % 1)
+    return (starts.to(dtype)[..., None] + offsets.to(dtype)[..., None, :]).flatten(-2)[..., :length]
+
+
+def oscillator(angles: Tensor, frequency_hz: Tensor, shape: Tensor, gain: Tensor) -> Tensor:
+    """Return a wave between a square (`shape` 0) and a saw (1), with softer edges when higher."""
+    sharpness = (math.pi / 2 * _SHARPNESS_HZ) / (frequency_hz * torch.log10(frequency_hz))
+    square = torch.tanh(sharpness.to(angles.dtype)[..., None] * torch.sin(angles))
+    height = gain * (1 - shape / 2)
+    return square * torch.addcmul(height[..., None], (height * shape)[..., None], torch.cos(angles))
+
+
+def envelope(duration_samples: Tensor, decay: Tensor, length: int) -> Tensor:
+    """Return `(1 - n / duration_samples) ** decay` until the note ends, and zero from then on."""
+    positions = torch.arange(length, dtype=decay.dtype, device=decay.device)
+    duration = duration_samples.to(decay.dtype)[..., None]
+    tiny = torch.finfo(decay.dtype).eps
+    remaining = (duration - positions) / duration.clamp(min=tiny)
+    # Unlike `pow`, this costs one product to differentiate, and has no NaN gradient at zero.
+    return torch.exp(decay[..., None] * remaining.clamp(min=tiny).log()) * (remaining > 0)

@@ -1,0 +1,90 @@
+"""The paper's table of synth step times: exact, by frequency sampling, and with the LSTM.
+
+    python benchmarks/synth_steps.py
+
+A step takes 34 notes of 6,000 samples from raw parameters through the whole synth, and back to the
+gradient of each raw parameter, in float32 on one thread. Like the encoder, the loss is left out.
+The exit status is 1 if the target is missed.
+"""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+
+from _measure import check_agreement, hardware, print_table, time_in_turn, write_json
+from allpole.models import AcidSynth
+
+NOTES, LENGTH, ROWS, SAMPLE_RATE = 34, 6000, 188, 48000
+WINDOWS = (128, 256, 512, 1024, 2048, 4096)
+LEAST_SPEED_UP = 4.0
+
+
+def make_step(synth: AcidSynth) -> Callable[[], torch.Tensor]:
+    """Return a step on slow sweeps, which are the same for every synth with this filter."""
+    generator = torch.Generator().manual_seed(0)
+    note_size, row_size = synth.raw_sizes
+    per_note = torch.randn(NOTES, note_size, generator=generator) / 2
+    ends = torch.rand(2, NOTES, 1, row_size, generator=generator)
+    per_row = torch.lerp(*ends, torch.linspace(0, 1, ROWS)[:, None])
+    frequency_hz = 40 + 200 * torch.rand(NOTES, generator=generator)
+    duration_s = (4000 + 2000 * torch.rand(NOTES, generator=generator)) / SAMPLE_RATE
+    phase_cycles = torch.rand(NOTES, generator=generator)
+    grad_audio = torch.randn(NOTES, LENGTH, generator=generator)
+    leaves = [per_note.requires_grad_(), per_row.requires_grad_(), *synth.parameters()]
+
+    def step() -> torch.Tensor:
+        patch = synth.constrain(per_note, per_row, frequency_hz, duration_s)
+        audio = synth(patch._replace(phase_cycles=phase_cycles), LENGTH)
+        torch.autograd.grad(audio, leaves, grad_audio)
+        return audio
+
+    return step
+
+
+def time_filter(filter: str) -> dict[str, float]:
+    """Return the seconds of a step for the exact filter and for each window."""
+    steps = {"exact": make_step(AcidSynth(SAMPLE_RATE, filter=filter))}
+    for window in WINDOWS:
+        steps[str(window)] = make_step(AcidSynth(SAMPLE_RATE, filter=filter, window=window))
+    # Frequency sampling is an approximation, which is close while the filter moves slowly.
+    check_agreement(filter, steps["256"](), steps["exact"](), 0.02)
+    # Long windows churn so much memory that they would disturb the close comparison.
+    close = {name: steps.pop(name) for name in ("exact", "128", "256")}
+    return time_in_turn(close, rounds=11, burst_s=0.15) | time_in_turn(steps, rounds=3)
+
+
+def main() -> int:
+    """Run the benchmark."""
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--json", type=Path, help="where to write the results")
+    args = parser.parse_args()
+    os.environ["ALLPOLE_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+    print(hardware(["torch", "numba"]), "1 thread; times in ms\n", sep=", ")
+
+    results = {filter: time_filter(filter) for filter in ("biquad", "lowpass")}
+    speed_ups = {
+        filter: min(times[str(window)] for window in WINDOWS) / times["exact"]
+        for filter, times in results.items()
+    }
+    rows = [
+        [
+            filter,
+            *(f"{1e3 * seconds:.1f}" for seconds in times.values()),
+            f"{speed_ups[filter]:.1f}",
+        ]
+        for filter, times in results.items()
+    ]
+    lstm = time_in_turn({"exact": make_step(AcidSynth(SAMPLE_RATE, filter="lstm"))}, rounds=3)
+    rows.append(["lstm", f"{1e3 * lstm['exact']:.1f}", *[""] * (len(WINDOWS) + 1)])
+    print_table(["filter", "exact", *map(str, WINDOWS), "speed-up"], rows)
+    write_json(args.json, results | {"lstm": lstm})
+    return 0 if min(speed_ups.values()) >= LEAST_SPEED_UP else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
