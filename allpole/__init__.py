@@ -1,5 +1,6 @@
 """Differentiable time-varying all-pole filters: `y[n] = x[n] - sum(a[n, i-1] * y[n-i])`."""
 
+from allpole import design
 from allpole._errors import (
     AllpoleError,
     ArgumentError,
@@ -8,7 +9,9 @@ from allpole._errors import (
     UnavailableError,
 )
 from allpole._filters import adjoint, fir, forward, iir, smooth, tangent
+from allpole._frequency_sampling import frequency_sampling
 from allpole._registry import list_backends, use_backend
+from allpole._stability import StabilityReport, stability
 
 __version__ = "0.1.0"
 
@@ -17,13 +20,17 @@ __all__ = [
     "ArgumentError",
     "ArgumentTypeError",
     "FileError",
+    "StabilityReport",
     "UnavailableError",
     "adjoint",
+    "design",
     "fir",
     "forward",
+    "frequency_sampling",
     "iir",
     "list_backends",
     "smooth",
+    "stability",
     "tangent",
     "use_backend",
 ]

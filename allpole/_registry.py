@@ -5,7 +5,7 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from allpole.protocol import Array, Backend
 
 _ENVIRONMENT_VARIABLE = "ALLPOLE_BACKEND"
 _ENTRY_POINT_GROUP = "allpole.backends"
-_AUTO = "auto"
+AUTO = "auto"
 _BUILT_IN = {
     "numpy": "allpole_backends.numpy:NumpyBackend",
     "numba": "allpole_backends.numba:NumbaBackend",
@@ -57,7 +57,7 @@ def use_backend(name: str) -> Iterator[None]:
     ...     y = allpole.forward([1.0, 0.0], [-0.5])
     """
     name = _normalise(name, "use_backend")
-    if name != _AUTO:
+    if name != AUTO:
         load(name, "use_backend")
     token = _context_choice.set(name)
     try:
@@ -82,7 +82,7 @@ def load(name: str, source: str = "the backend argument") -> Backend:
         if name not in _BUILT_IN and name not in _plugins():
             raise ArgumentError(
                 f"unknown backend {name!r}, chosen by {source}; "
-                f"use one of {', '.join([_AUTO, *_known_names()])}."
+                f"use one of {', '.join([AUTO, *_known_names()])}."
             )
         reason = _start(name)
         if reason is not None:
@@ -97,18 +97,12 @@ def choose(argument: str | None) -> tuple[str, str]:
     name = _context_choice.get()
     if name is not None:
         return name, "use_backend"
-    return os.environ.get(_ENVIRONMENT_VARIABLE, "").strip().lower() or _AUTO, _ENVIRONMENT_VARIABLE
+    return os.environ.get(_ENVIRONMENT_VARIABLE, "").strip().lower() or AUTO, _ENVIRONMENT_VARIABLE
 
 
 def automatic_name(on_cuda: bool) -> str:
     """Return the backend that "auto" stands for."""
     return "cupy" if on_cuda else _automatic_cpu_name()
-
-
-def kernel_for_tensors(argument: str | None, on_cuda: bool) -> Backend:
-    """Return the backend that computes inside the Torch wrapper."""
-    name, source = choose(argument)
-    return _load_choice(_AUTO if name == "torch" else name, source, on_cuda)
 
 
 def run(method: str, argument: str | None, library: str, *arguments: Any) -> Any:
@@ -121,7 +115,7 @@ def run(method: str, argument: str | None, library: str, *arguments: Any) -> Any
     return call(_load_choice(name, source, library == "cupy"), method, library, arguments)
 
 
-def call(backend: Backend, method: str, library: str, arguments: tuple[Any, ...]) -> Any:
+def call(backend: Backend, method: str, library: str, arguments: Sequence[Any]) -> Any:
     """Call a protocol method with NumPy or CuPy arrays, converting them if the backend needs it."""
     if backend.library == library:
         return getattr(backend, method)(*arguments)
@@ -143,7 +137,7 @@ def call(backend: Backend, method: str, library: str, arguments: tuple[Any, ...]
 
 
 def _load_choice(name: str, source: str, on_cuda: bool) -> Backend:
-    if name == _AUTO:
+    if name == AUTO:
         name, source = automatic_name(on_cuda), "default for data on a CUDA device"
     return _ready.get(name) or load(name, source)
 
@@ -166,7 +160,7 @@ def _normalise(name: object, source: str) -> str:
         raise ArgumentTypeError(
             f'{source} was given {name!r}; expected the name of a backend, such as "numba".'
         )
-    return name.strip().lower() or _AUTO
+    return name.strip().lower() or AUTO
 
 
 def _plugins() -> dict[str, str]:

@@ -1,0 +1,83 @@
+"""Ordinary training: one kernel forwards and one backwards. Anything more takes the general way."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from allpole.protocol import Timing
+from allpole_backends.torch import _kernels
+from allpole_backends.torch._differentiable import DifferentiableBackend
+from allpole_backends.torch._modes import needs_graph, readable, transforming
+from allpole_backends.torch._operators import filter_operator, run_adjoint
+from allpole_backends.torch._slots import Filter, Gradients, Inputs
+
+
+def apply(inputs: Inputs, method: str, timing: Timing, argument: str | None) -> Tensor:
+    """Run a filter in the cheapest way that is right for all that may be asked of its result."""
+    if transforming():
+        general = DifferentiableBackend(_settled(argument, inputs[0]))
+        return Filter(method, timing, argument).run(general.call, inputs)
+    if not readable(inputs):
+        return filter_operator(*inputs, method, *timing, argument)
+    # The backward pass may run outside `use_backend`, so the choice is made now.
+    spec = Filter(method, timing, _kernels.choose(argument, inputs[0]))
+    if needs_graph(inputs):
+        return _Fused.apply(*inputs, spec)
+    return spec.run(functools.partial(_kernels.call, spec.kernel), inputs)
+
+
+def differentiate(
+    spec: Filter, grad_y: Tensor, inputs: Inputs, y: Tensor, want_b: bool, want_a: bool
+) -> Gradients:
+    """Return the gradients, which are differentiable in turn if that may be needed."""
+    if transforming() or needs_graph((grad_y, *inputs, y)):
+        general = DifferentiableBackend(spec.kernel)
+        return spec.run_adjoint(general.call, grad_y, inputs, y, want_b, want_a)
+    return run_adjoint(spec, grad_y, inputs, y, want_b, want_a)
+
+
+def _settled(argument: str | None, like: Tensor) -> str | None:
+    """A traced graph leaves the choice open, and makes it each time that it runs."""
+    return _kernels.choose(argument, like) if readable(()) and not like.is_meta else argument
+
+
+def _remember(ctx: Any, spec: Filter, inputs: Inputs, y: Tensor) -> None:
+    """Keep a signal alive only if a gradient needs it."""
+    x, b, a, state = inputs
+    _, want_b, want_a = ctx.needs_input_grad[:3]
+    switches = spec.method == "smooth"
+    ctx.spec = spec
+    ctx.save_for_backward(
+        x if want_b or switches else None, b, a, state, y if want_a or switches else None
+    )
+
+
+def _backward(ctx: Any, grad_y: Tensor) -> tuple[Tensor | None, ...]:
+    x, b, a, state, y = ctx.saved_tensors
+    wanted = ctx.needs_input_grad
+    inputs = (grad_y if x is None else x, b, a, state)
+    gradients = differentiate(ctx.spec, grad_y, inputs, grad_y if y is None else y, *wanted[1:3])
+    # Autograd sums each gradient over the axes along which its input was broadcast.
+    return tuple([gradients[index] if want else None for index, want in enumerate(wanted)])
+
+
+class _Fused(torch.autograd.Function):
+    """Has no `setup_context`, which would make each call inspect the signature of `forward`."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, b: Any, a: Any, state: Tensor, spec: Any) -> Tensor:
+        y = spec.run(functools.partial(_kernels.call, spec.kernel), (x, b, a, state))
+        _remember(ctx, spec, (x, b, a, state), y)
+        return y
+
+    backward = staticmethod(_backward)
+
+
+def _remember_operator(ctx: Any, inputs: Any, output: Tensor) -> None:
+    method, hop, linear, kernel = inputs[4:]
+    _remember(ctx, Filter(method, Timing(hop, linear), kernel), inputs[:4], output)
+
+
+filter_operator.register_autograd(_backward, setup_context=_remember_operator)

@@ -1,0 +1,122 @@
+"""The kernels as registered operators, which `torch.compile` and `torch.export` can record.
+
+A saved exported program refers to these names and schemas, so they must stay as they are.
+"""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from allpole.protocol import Timing
+from allpole_backends.torch import _kernels
+from allpole_backends.torch._modes import readable
+from allpole_backends.torch._slots import Filter, Gradients, Inputs
+
+_ALIGNMENT_BYTES = 16
+
+
+def run(spec: Filter, inputs: Inputs) -> Tensor:
+    """Compute a filter: directly if the tensors allow it, and else through the operator."""
+    if readable(inputs):
+        return spec.run(_caller(spec.kernel, inputs[0]), inputs)
+    return filter_operator(*inputs, spec.method, *spec.timing, spec.kernel)
+
+
+def run_adjoint(
+    spec: Filter, grad_y: Tensor, inputs: Inputs, y: Tensor, want_b: bool, want_a: bool
+) -> Gradients:
+    """Like `run`, for the gradients. They are not differentiable."""
+    if readable((grad_y, *inputs, y)):
+        return spec.run_adjoint(_caller(spec.kernel, y), grad_y, inputs, y, want_b, want_a)
+    grad_x, grad_b, grad_a, grad_state = adjoint_operator(
+        grad_y, *inputs, y, want_b, want_a, spec.method, *spec.timing, spec.kernel
+    )
+    return grad_x, grad_b if want_b else None, grad_a if want_a else None, grad_state
+
+
+def batch_shape(inputs: Inputs) -> tuple[int, ...]:
+    rank = inputs[0].ndim - 1
+    return torch.broadcast_shapes(*(t.shape[:rank] for t in inputs if t is not None))
+
+
+def _caller(kernel: str | None, like: Tensor) -> Any:
+    return functools.partial(_kernels.call, _kernels.choose(kernel, like))
+
+
+def _as_promised(tensor: Tensor) -> Tensor:
+    """Compiled code relies on the layout of a fresh tensor."""
+    fresh = tensor.is_contiguous() and not tensor.storage_offset() and tensor.numel()
+    if fresh and tensor.data_ptr() % _ALIGNMENT_BYTES == 0:
+        return tensor.as_strided(tensor.shape, torch.empty(tensor.shape, device="meta").stride())
+    return tensor.new_empty(tensor.shape).copy_(tensor)
+
+
+@torch.library.custom_op("allpole::filter", mutates_args=())
+def filter_operator(
+    x: Tensor,
+    b: Tensor | None,
+    a: Tensor | None,
+    state: Tensor,
+    method: str,
+    hop: int,
+    linear: bool,
+    kernel: str | None,
+) -> Tensor:
+    spec = Filter(method, Timing(hop, linear), kernel)
+    return _as_promised(spec.run(_caller(kernel, x), (x, b, a, state)))
+
+
+@filter_operator.register_fake
+def _(x: Tensor, b: Tensor | None, a: Tensor | None, state: Tensor, *options: Any) -> Tensor:
+    return x.new_empty((*batch_shape((x, b, a, state)), x.shape[-1]))
+
+
+@torch.library.custom_op("allpole::filter_adjoint", mutates_args=())
+def adjoint_operator(
+    grad_y: Tensor,
+    x: Tensor,
+    b: Tensor | None,
+    a: Tensor | None,
+    state: Tensor,
+    y: Tensor,
+    want_b: bool,
+    want_a: bool,
+    method: str,
+    hop: int,
+    linear: bool,
+    kernel: str | None,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """An operator cannot return None, so a gradient that is not wanted is empty."""
+    spec = Filter(method, Timing(hop, linear), kernel)
+    grad_x, grad_b, grad_a, grad_state = spec.run_adjoint(
+        _caller(kernel, y), grad_y, (x, b, a, state), y, want_b, want_a
+    )
+    return (
+        _as_promised(grad_x),
+        _as_promised(grad_b) if want_b else y.new_empty(0),
+        _as_promised(grad_a) if want_a else y.new_empty(0),
+        _as_promised(grad_state),
+    )
+
+
+@adjoint_operator.register_fake
+def _(
+    grad_y: Tensor,
+    x: Tensor,
+    b: Any,
+    a: Any,
+    state: Tensor,
+    y: Tensor,
+    want_b: bool,
+    want_a: bool,
+    method: str,
+    *options: Any,
+) -> tuple[Tensor, ...]:
+    state_shape = (*y.shape[:-1], state.shape[-1])
+    coefficients = [
+        (state_shape if method == "smooth" else tensor.shape) if wanted else (0,)
+        for tensor, wanted in ((b, want_b), (a, want_a))
+    ]
+    return tuple(y.new_empty(shape) for shape in (y.shape, *coefficients, state_shape))
