@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from allpole.cli import _fit_compressor, _fit_encoder, _fit_synth
+from allpole.cli import _fit_compressor, _fit_encoder, _fit_phaser, _fit_synth
 
-_MODELS: tuple[Any, ...] = (_fit_compressor, _fit_synth, _fit_encoder)
+_MODELS: tuple[Any, ...] = (_fit_compressor, _fit_phaser, _fit_synth, _fit_encoder)
 
 
 def add_parser(subparsers: Any) -> None:

@@ -33,9 +33,11 @@ __all__ = [
     "cut_notes",
     "find_notes",
     "fit_compressor",
+    "fit_phaser",
     "fit_synth",
     "read_notes",
     "train_encoder",
+    "train_paper_phaser",
 ]
 
 

@@ -1,0 +1,31 @@
+"""`allpole fit phaser`."""
+
+import argparse
+from typing import Any
+
+from allpole.cli._fit_effect import add_arguments, check_arguments, fit_and_report
+
+
+def add_parser(subparsers: Any) -> None:
+    """Add the command."""
+    parser = subparsers.add_parser(
+        "phaser",
+        help="clone a phaser from a dry and a wet recording",
+        description="Clone a phaser from a dry and a wet recording of two LFO cycles or more. "
+        "The LFO's rate and shape and the number of stages are found from the recordings.",
+    )
+    add_arguments(parser, plot_shows="the LFO, and spectrograms of the recording and the model")
+    parser.add_argument("--form", choices=("default", "paper"))
+    parser.add_argument("--method", default="gauss-newton")
+    parser.add_argument("--epochs", type=int)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Run the command."""
+    check_arguments(args)
+    from allpole.fitting._phaser import choose_search
+    from allpole.fitting._phaser_report import describe, draw
+
+    search = choose_search(args.form, args.method, args.epochs)
+    return fit_and_report(args, search, describe=describe, draw=draw)

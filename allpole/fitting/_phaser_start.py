@@ -1,0 +1,198 @@
+"""Finds, from the recordings alone, phasers that are close enough for Gauss-Newton to finish."""
+
+import math
+from collections.abc import Callable
+from operator import attrgetter
+
+import numpy as np
+
+from allpole.fitting._pair import Pair
+from allpole.fitting._phaser_parameters import (
+    AIR_GAIN,
+    AIR_HZ,
+    DELAY,
+    DRY,
+    FEEDBACK,
+    LOOP,
+    PHASE,
+    RATE,
+    TREBLE_GAIN,
+    TREBLE_HZ,
+    Family,
+    Guess,
+    descend,
+)
+from allpole.fitting._phaser_response import (
+    Response,
+    fold,
+    likely_rates,
+    measure,
+    ratio,
+    strongest_line,
+)
+from allpole.fitting._phaser_spectral import SIMPLE_SHAPES, Spectra
+
+# A window must be short beside the LFO's cycle, and long enough to resolve a low notch.
+_WINDOWS_S = (0.006, 0.012, 0.024, 0.048, 0.096)
+_RATE_WINDOW_S = 0.024
+_WINDOWS_PER_CYCLE = 10
+
+_STEADY_SECONDS = 20  # An analogue LFO keeps its phase for about this long.
+_CLEAR_LIKENESS = 0.5
+_FEW_CYCLES = (0.5, 0.7, 0.9, 1.1, 1.4)
+_TRIALS, _FINALISTS = 10, 3
+_WITHIN_REACH = 1.5
+_NO_FEEDBACK = 0.03
+
+_DRIFT_STEP_S = 2.0
+_FEWEST_DRIFT_STEPS, _MOST_DRIFT_STEPS = 3, 32
+
+_by_cost = attrgetter("cost")
+
+
+def find_starts(
+    pair: Pair, level: float, family: Family, show: Callable[[float, str], None]
+) -> list[Guess]:
+    """Return the likeliest phasers for `pair.wet / level`, each delayed by whole samples."""
+    sample_rate = pair.sample_rate
+
+    def response_of(part: slice, window_s: float) -> Response:
+        return measure(level * pair.dry[part], pair.wet[part], sample_rate, window_s)
+
+    show(0, "searching for the LFO rate")
+    whole, samples = slice(pair.start, pair.split), round(_STEADY_SECONDS * sample_rate)
+    while True:
+        part = _loudest_part(pair.wet, whole, samples)
+        rates, repeats = _candidate_rates(response_of(part, _RATE_WINDOW_S))
+        if repeats or part == whole:
+            break
+        samples *= 2
+
+    # Rates are compared on one measurement, which must suit the fastest.
+    longest_s = min(1 / max(rates), (part.stop - part.start) / sample_rate) / _WINDOWS_PER_CYCLE
+    window_s = max((s for s in _WINDOWS_S if s <= longest_s), default=_WINDOWS_S[0])
+    guesses = _match(response_of(part, window_s), sample_rate, rates, family, show)
+
+    starts = []
+    for guess in guesses:
+        rate_hz, phase = guess.vector[[RATE, PHASE]]
+        guess = guess.changed({PHASE: phase - rate_hz * part.start / sample_rate})
+        # Steps shorter than a cycle could not be told from the shape of the sweep.
+        step_s = max(_DRIFT_STEP_S, 1 / rate_hz)
+        duration = pair.split / sample_rate
+        steps = min(int(duration / step_s), _MOST_DRIFT_STEPS)
+        if family.drifts and steps >= _FEWEST_DRIFT_STEPS:
+            drift = np.zeros(steps + 1)
+            if part != whole:
+                spectra = Spectra(response_of(slice(pair.split), _RATE_WINDOW_S), sample_rate)
+                times, leads = spectra.phase_leads(guess, step_s / 2)
+                drift = np.interp(np.linspace(0, duration, steps + 1), times, leads)
+            guess = guess.drifting(drift, duration)
+        starts.append(guess)
+    return starts
+
+
+def _loudest_part(wet: np.ndarray, whole: slice, samples: int) -> slice:
+    """Return a stretch of that many samples, or the whole if that is not much longer."""
+    if whole.stop - whole.start < 1.5 * samples:
+        return whole
+    firsts = range(whole.start, whole.stop - samples + 1, samples // 4)
+    first = max(firsts, key=lambda first: np.abs(wet[first : first + samples]).sum())
+    return slice(first, first + samples)
+
+
+def _candidate_rates(response: Response) -> tuple[list[float], bool]:
+    """Return the rates worth trying, and whether the response plainly repeats."""
+    found = likely_rates(response, 3)
+    best = max((likeness for _, likeness in found), default=0)
+    rates = [rate_hz for rate_hz, likeness in found if likeness >= 0.6 * best]
+    duration = response.seconds[-1]
+    repeats = best >= _CLEAR_LIKENESS and rates[0] * duration >= 2
+    # A rhythm in the playing can hide the LFO from one of the two measures, but seldom from both.
+    line_hz = strongest_line(response)
+    if all(abs(line_hz - rate_hz) * duration > 0.1 for rate_hz in rates):
+        rates.append(line_hz)
+    else:
+        repeats = repeats or line_hz * duration >= 4
+    if repeats:
+        return rates, True
+    return rates + [cycles / duration for cycles in _FEW_CYCLES], False
+
+
+def _match(
+    response: Response,
+    sample_rate: float,
+    rates: list[float],
+    family: Family,
+    show: Callable[[float, str], None],
+) -> list[Guess]:
+    """Narrow a grid of circuits and sweeps down to the few that suit the response."""
+    grid = []
+    for index, rate_hz in enumerate(rates):
+        show(0.1 + 0.3 * index / len(rates), f"trying sweeps at {rate_hz:.3g} Hz")
+        coarse = Spectra(fold(response, rate_hz, phases=48, groups=1), sample_rate)
+        grid += coarse.best_triangles(rate_hz, family.stages)
+    grid.sort(key=lambda entry: -entry[0])
+
+    # A free delay stands in for the shelf that will later imitate it.
+    free = family.holding(AIR_HZ, AIR_GAIN)
+    simple, trials = free._replace(shapes=SIMPLE_SHAPES), []
+    for index, (_, guess) in enumerate(grid[:_TRIALS]):
+        show(0.4 + 0.4 * index / _TRIALS, f"trying {guess.stages} stages")
+        trials.append(_refine(response, sample_rate, guess, simple, 12))
+
+    show(0.8, "shaping the sweep")
+    distinct = _distinct(trials, response.seconds[-1])
+    finalists = sorted(
+        (_refine(response, sample_rate, g, free, 20) for g in distinct), key=_by_cost
+    )
+    return [
+        _round_delay(response, sample_rate, _tidy(guess), family)
+        for guess in finalists
+        if guess.cost <= _WITHIN_REACH * finalists[0].cost
+    ]
+
+
+def _refine(
+    response: Response, sample_rate: float, guess: Guess, family: Family, max_steps: int
+) -> Guess:
+    """Descend on folded cycles, but cost the result on all, so that rates can be compared."""
+    folded = fold(response, guess.vector[RATE], phases=64, groups=2)
+    guess = descend(Spectra(folded, sample_rate), guess, family, max_steps=max_steps)
+    kept, whole = (np.sum(each.weight * np.abs(each.gain) ** 2) for each in (folded, response))
+    return guess._replace(cost=max(1 - (1 - guess.cost) * ratio(kept, whole), 0))
+
+
+def _distinct(trials: list[Guess], duration: float) -> list[Guess]:
+    """Keep the best few that differ in their number of stages or their rate."""
+    kept: list[Guess] = []
+    for guess in sorted(trials, key=_by_cost):
+        if not any(
+            guess.stages == other.stages
+            and abs(guess.vector[RATE] - other.vector[RATE]) * duration < 0.05
+            for other in kept
+        ):
+            kept.append(guess)
+    return kept[:_FINALISTS]
+
+
+def _tidy(guess: Guess) -> Guess:
+    """Without feedback the loop's input is the dry signal: give the two one gain."""
+    if abs(guess.vector[FEEDBACK]) > _NO_FEEDBACK:
+        return guess
+    return guess.changed({DRY: guess.vector[DRY] + guess.vector[LOOP], LOOP: 0})
+
+
+def _round_delay(response: Response, sample_rate: float, guess: Guess, family: Family) -> Guess:
+    """Split the delay into whole samples and a rest, for which a shelf becomes an all-pass."""
+    spectra = Spectra(fold(response, guess.vector[RATE], phases=64, groups=2), sample_rate)
+    lacks_air = AIR_GAIN in dict(family.preset)
+    corner, gain = (TREBLE_HZ, TREBLE_GAIN) if lacks_air else (AIR_HZ, AIR_GAIN)
+    delay = guess.vector[DELAY]
+    starts = [guess.changed({DELAY: round(delay)})]
+    for whole in (math.floor(delay - 0.1), math.floor(delay - 0.1) - 1):
+        all_pass = {corner: math.log2(sample_rate / math.pi / (delay - whole)), gain: -1}
+        starts.append(guess.changed({DELAY: whole, **all_pass}))
+    plain, *others = (descend(spectra, g, family.holding(DELAY), max_steps=10) for g in starts)
+    best = min(others, key=_by_cost)
+    return best if best.cost < 0.98 * plain.cost else plain
