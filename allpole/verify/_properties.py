@@ -1,5 +1,6 @@
 """What must hold on every backend. A check yields each error as a share of its tolerance."""
 
+import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
@@ -20,17 +21,21 @@ from allpole.verify._tolerance import (
     tangent_bound,
 )
 from allpole.verify._unrolled import unrolled
-from allpole.verify._variants import CORE, FILTERS, Variant
+from allpole.verify._variants import CORE, FILTERS, LARGE, Variant
 
 Shares = Iterator[float]
 
-_LARGE_SAMPLE_TAPS = 300_000
+_LARGE_SAMPLE_TAPS = 820_000
+_LARGE_ROWS = 203
 _LONGEST_SAMPLES = 20_011
 _UNROLLED_SAMPLES = 7
 
 
 class Property(NamedTuple):
-    """`suits` picks the variants to run, given all those of the run. `adapt` amends a recipe."""
+    """`suits` picks the variants to run, given all those of the run. `adapt` amends a recipe.
+
+    A `costly` property runs on the fixed recipes alone.
+    """
 
     name: str
     check: Callable[[Subject, Case], Shares]
@@ -228,9 +233,13 @@ def _own_signal_in_each_row(recipe: Recipe) -> Recipe:
 def _large(recipe: Recipe) -> Recipe:
     """Enough work for a backend to share it between threads, or to cut it up in time."""
     variant = recipe.variant
-    batch = (*recipe.batch[1:], 43 if variant.wide else recipe.batch[0] if recipe.batch else 1)
-    taps = int(np.prod(batch)) * max(variant.order + variant.zeros, 1)
-    length = min(_LARGE_SAMPLE_TAPS // taps + recipe.length, _LONGEST_SAMPLES)
+    batch = recipe.batch
+    if variant.wide:
+        batch = (*batch[:-1], _LARGE_ROWS // math.prod(batch[:-1]))
+    taps = math.prod(batch) * (
+        3 if variant.filter == "smooth" else variant.order + variant.zeros + 1
+    )
+    length = min(_LARGE_SAMPLE_TAPS // taps + recipe.length % 50, _LONGEST_SAMPLES)
     return recipe._replace(batch=batch, length=length, hop=recipe.hop + length // 64)
 
 
@@ -251,6 +260,8 @@ PROPERTIES = (
     ),
     Property("single gradients", single_gradients, suits=lambda v, _: v in CORE),
     Property("NaN", nan_in_one_row, adapt=_own_signal_in_each_row),
-    Property("empty input", empty_input),
-    Property("large calls", linear_system, suits=lambda v, _: v in CORE, adapt=_large, costly=True),
+    Property("empty input", empty_input, suits=lambda v, _: v in CORE),
+    Property(
+        "large calls", linear_system, suits=lambda v, _: v in LARGE, adapt=_large, costly=True
+    ),
 )

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from allpole.verify._variants import Variant
 
-_NARROW_BATCHES = ((), (1,), (2,), (3,), (3, 1), (1, 2))
-_WIDE_BATCHES = ((4,), (5,), (8,), (11,), (17,), (2, 3), (3, 2, 2))
+_NARROW_BATCHES = ((), (1,), (2,), (2, 1), (1, 2))
+_WIDE_BATCHES = ((3,), (4,), (5,), (8,), (11,), (17,), (2, 3), (3, 2, 2))
 _TILE_EDGES = (127, 128, 255, 256, 257, 512, 600)
 _SHARING = ("none", "all", "no axes", "first axis", "last axis")
 _LAYOUTS = ("contiguous", "read-only", "reversed", "strided", "transposed")
@@ -65,7 +65,7 @@ def landmarks(variant: Variant) -> tuple[Recipe, Recipe]:
     that straddle tiles of 256 samples; the second shares its coefficients between rows.
     """
     return (
-        Recipe(variant, (11,) if variant.wide else (3,), length=277, hop=24),
+        Recipe(variant, (11,) if variant.wide else (2,), length=277, hop=24),
         Recipe(
             variant,
             batch=(3, 3) if variant.wide else (2, 1),

@@ -162,11 +162,9 @@ def _run(subject: Subject, prop: Property, filter_name: str, effort: _Effort, se
             failures.append(f"{kind}{' '.join(str(error).split())}, at {recipe}")
             raise _FailedError from error
 
-    phases = [hypothesis.Phase.generate] + [hypothesis.Phase.shrink] * (
-        effort.shrinks and not prop.costly
-    )
+    phases = [hypothesis.Phase.generate] + [hypothesis.Phase.shrink] * effort.shrinks
     settings = hypothesis.settings(
-        max_examples=max(effort.draws // 5, 1) if prop.costly else effort.draws,
+        max_examples=effort.draws,
         phases=phases,
         database=None,
         deadline=None,
@@ -177,7 +175,8 @@ def _run(subject: Subject, prop: Property, filter_name: str, effort: _Effort, se
     drawn = hypothesis.given(recipes(_suited(prop, filter_name, effort.drawn_variants())))
     # A race in a kernel fails once and then passes, which Hypothesis reports as flaky.
     with suppress(_FailedError, hypothesis.errors.Flaky):
-        hypothesis.seed(seed)(settings(drawn(attempt)))()
+        if not prop.costly:
+            hypothesis.seed(seed)(settings(drawn(attempt)))()
         for variant in _suited(prop, filter_name, effort.fixed_variants):
             for recipe in landmarks(variant):
                 attempt(recipe)

@@ -13,7 +13,7 @@ ROW_MODES = ("per-sample", "linear", "hold", "constant")
 
 
 class Variant(NamedTuple):
-    """`order` counts the poles. `wide` calls have four batch rows or more, the others fewer."""
+    """`order` counts the poles. `wide` calls have three batch rows or more, the others fewer."""
 
     filter: str
     dtype: str
@@ -50,7 +50,7 @@ CORE = (
     Variant("fir", "float32", _WIDE, zeros=1, b_rows="linear"),
     Variant("fir", "complex128", _NARROW, zeros=3, b_rows="constant"),
     Variant("iir", "float32", _WIDE, 2, "constant", 2, "constant"),
-    Variant("iir", "float64", _NARROW, 6, "per-sample", 3, "constant"),
+    Variant("iir", "float64", _NARROW, 6, "hold", 33, "hold"),
     Variant("smooth", "float32", _NARROW),
     Variant("smooth", "float64", _WIDE),
 )
@@ -61,6 +61,7 @@ COVERING = (
     *CORE,
     Variant("forward", "float32", _WIDE, 2, "constant"),
     Variant("forward", "float64", _WIDE, 3, "hold"),
+    Variant("forward", "complex64", _WIDE, 4, "linear"),
     Variant("forward", "float32", _NARROW, 32, "linear"),
     Variant("forward", "float32", _NARROW, 33, "per-sample"),
     Variant("forward", "float64", _WIDE, 40, "constant"),
@@ -71,8 +72,20 @@ COVERING = (
     Variant("fir", "complex64", _NARROW, zeros=0, b_rows="linear"),
     Variant("iir", "float32", _WIDE, 2, "per-sample", 1, "per-sample"),
     Variant("iir", "float32", _WIDE, 2, "linear", 1, "linear"),
-    Variant("iir", "complex64", _NARROW, 1, "constant", 2, "hold"),
-    Variant("iir", "complex128", _WIDE, 33, "linear", 3, "constant"),
+    Variant("iir", "complex128", _NARROW, 1, "hold", 2, "hold"),
+    Variant("iir", "complex64", _NARROW, 1, "constant", 0, "linear"),
+    Variant("iir", "complex128", _NARROW, 2, "per-sample", 3, "constant"),
+)
+
+# Enough to put each kind of kernel on threads, and to cut a long signal in time.
+LARGE = (
+    Variant("forward", "float32", _WIDE, 2, "per-sample"),
+    Variant("forward", "float32", _NARROW, 32, "linear"),
+    Variant("forward", "float64", _WIDE, 40, "constant"),
+    Variant("forward", "complex64", _NARROW, 1, "constant"),
+    Variant("fir", "float32", _WIDE, zeros=1, b_rows="linear"),
+    Variant("iir", "float32", _WIDE, 2, "constant", 2, "constant"),
+    Variant("smooth", "float64", _WIDE),
 )
 
 
