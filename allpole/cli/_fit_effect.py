@@ -1,23 +1,12 @@
 """What `allpole fit compressor` and `allpole fit phaser` share."""
 
 import argparse
-import signal
 import time
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from allpole._errors import FileError
-from allpole._extras import require
-from allpole._files import atomic_write, check_input, check_output
-from allpole.cli._console import (
-    add_json_option,
-    print_json,
-    print_line,
-    print_notice,
-    print_table,
-    progress,
-)
+from allpole.cli._console import print_json, print_line, print_table, progress
+from allpole.cli._fit_outputs import add_output_options, check_files, finish
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,17 +14,12 @@ if TYPE_CHECKING:
     from allpole.fitting._effect import EffectFit, Search
     from allpole.fitting._pair import Pair
 
-_PLOT_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
-_INTERRUPTED = 128 + signal.SIGINT
-
 
 def add_arguments(parser: argparse.ArgumentParser, *, plot_shows: str) -> None:
     """Add DRY, WET, --output, --holdout, --plot and --json."""
     parser.add_argument("dry", metavar="DRY", help="the audio that went into the effect")
     parser.add_argument("wet", metavar="WET", help="the audio that came out")
-    parser.add_argument(
-        "-o", "--output", metavar="MODEL.json", required=True, help="where to write the model"
-    )
+    add_output_options(parser, plot_shows=plot_shows)
     parser.add_argument(
         "--holdout",
         metavar="FRACTION",
@@ -43,22 +27,28 @@ def add_arguments(parser: argparse.ArgumentParser, *, plot_shows: str) -> None:
         default=0.25,
         help="the share at the end that is only scored; 0 fits on everything (default: 0.25)",
     )
-    parser.add_argument("--plot", metavar="FILE.png", help=f"draw {plot_shows}")
-    add_json_option(parser)
+
+
+def add_method_options(
+    parser: argparse.ArgumentParser, *, paper_form: str, default_epochs: int
+) -> None:
+    """Add --form, --method and --epochs. `paper_form` says how that form differs."""
+    group = parser.add_argument_group("to compare with the paper")
+    group.add_argument("--form", choices=("default", "paper"), help=paper_form)
+    group.add_argument(
+        "--method",
+        choices=("gauss-newton", "paper", "frequency-sampling"),
+        default="gauss-newton",
+        help="the last two are the paper's gradient descent, on its form and on its baseline",
+    )
+    group.add_argument(
+        "--epochs", metavar="N", type=int, help=f"for those two (default: {default_epochs})"
+    )
 
 
 def check_arguments(args: argparse.Namespace) -> None:
     """Fail now on whatever would fail after the fit. Call this before importing Torch."""
-    recordings = [check_input(args.dry), check_input(args.wet)]
-    model_path = check_output(args.output, inputs=recordings)
-    if args.plot is not None:
-        plot_path = check_output(args.plot, inputs=recordings)
-        if plot_path.suffix.lower() not in _PLOT_SUFFIXES:
-            raise FileError(f"cannot write {args.plot}: end its name in .png, .svg, .pdf or .jpg")
-        if plot_path.resolve() == model_path.resolve():
-            raise FileError(f"cannot write {args.plot}: the model goes there; choose another name")
-        require("matplotlib", "--plot")
-    require("torch", "allpole fit")
+    check_files(args, [args.dry, args.wet])
 
 
 def fit_and_report(
@@ -88,16 +78,7 @@ def fit_and_report(
     save(fit.model, args.output)
     report = _report(fit, describe(fit.model), args.output, time.perf_counter() - started)
     (print_json if args.json else _print_report)(report)
-    if args.plot is not None:
-        from matplotlib.figure import Figure
-
-        figure = Figure(figsize=(10, 7), layout="constrained")
-        draw(figure, pair, fit.model)
-        with atomic_write(args.plot) as draft:
-            figure.savefig(draft, format=Path(args.plot).suffix[1:].lower(), dpi=120)
-    if fit.interrupted:
-        print_notice("stopped", f"interrupted; {args.output} holds the best model so far")
-    return _INTERRUPTED if fit.interrupted else 0
+    return finish(args, lambda figure: draw(figure, pair, fit.model), interrupted=fit.interrupted)
 
 
 def _report(
@@ -140,4 +121,6 @@ def _print_report(report: Mapping[str, Any]) -> None:
 def _format(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.4g}"
+    if isinstance(value, list):
+        return " ".join(map(_format, value))
     return "-" if value is None else str(value)

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import signal
 
+from allpole._errors import ArgumentError
 from allpole.fitting._pair import Pair, as_take, make_pair
 from allpole.models._model import Effect
 from allpole.models._stream import stream
@@ -18,6 +20,8 @@ DC_BLOCKER = ((1.0, -1.0), (1.0, -0.995))
 
 _BLOCK_SAMPLES = 2**16
 _LONGEST_OWN_DELAY_SECONDS = 0.0005
+_NO_EFFECT_ESR = 1e-6  # Above the rounding of 16-bit audio at any usual level.
+_POOR_FIT = 0.8
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class EffectFit:
     latency_samples
         How far the wet recording lay behind the dry one, at the model's sample rate.
     notes
-        What was mended in the recordings, a sentence each.
+        What was mended in the recordings, and any doubt about the result: a sentence each.
     interrupted
         Whether Ctrl-C ended the fit early. The model is then the best found so far.
     """
@@ -59,6 +63,11 @@ class Monitor:
     def __init__(self, progress: ProgressCallback | None = None) -> None:
         self._progress = progress
         self.build_best: Callable[[], Effect] | None = None
+        self.notes: list[str] = []
+
+    def note(self, sentence: str) -> None:
+        """Add a finding to the report."""
+        self.notes.append(sentence)
 
     def show(self, fraction: float, stage: str) -> None:
         """Report the share of the whole fit that is done, and what is happening now."""
@@ -72,6 +81,22 @@ class Monitor:
 
 Search: TypeAlias = Callable[[Pair, Monitor], Effect]
 """Finds a float64 model whose output, moved by its `offset_samples`, matches `pair.wet`."""
+
+
+def check_method(form: str | None, method: str, epochs: int | None) -> None:
+    """Check the options that choose between the default fit and the paper's."""
+    if form not in (None, "default", "paper"):
+        raise ArgumentError(f"form is {form!r}, but must be default or paper")
+    if method not in ("gauss-newton", "paper", "frequency-sampling"):
+        raise ArgumentError(
+            f"method is {method!r}, but must be gauss-newton, paper or frequency-sampling"
+        )
+    if method != "gauss-newton" and form == "default":
+        raise ArgumentError(f"the method {method} trains the paper's form only; leave the form out")
+    if epochs is not None and method == "gauss-newton":
+        raise ArgumentError("epochs is for the paper's methods; Gauss-Newton stops by itself")
+    if epochs is not None and (not isinstance(epochs, Integral) or epochs < 1):
+        raise ArgumentError(f"epochs is {epochs!r}, but must be a whole number, 1 or more")
 
 
 def pair_from_arrays(
@@ -88,49 +113,64 @@ def run_search(
     """Run a search and score its model, after the paper's DC blocker if `block_dc`."""
     monitor = Monitor(progress)
     try:
-        model, interrupted = search(pair, monitor), False
+        model = search(pair, monitor)
+        monitor.keep(lambda: model)
+        monitor.show(1, "scoring")
+        return _assess(model, pair, monitor.notes, block_dc, interrupted=False)
     except KeyboardInterrupt:
         if monitor.build_best is None:
             raise
-        model, interrupted = monitor.build_best(), True
+    return _assess(monitor.build_best(), pair, monitor.notes, block_dc, interrupted=True)
+
+
+def _assess(
+    model: Effect, pair: Pair, findings: list[str], block_dc: bool, *, interrupted: bool
+) -> EffectFit:
     fitted, held_out = score(pair, render(model, pair), block_dc=block_dc)
     gain_fitted, gain_held_out = score(pair, pair.gain * pair.dry, block_dc=block_dc)
-    notes = pair.notes
+    notes = [*pair.notes]
     # A few samples belong to the device's own response; more is the interface's doing.
-    if abs(pair.latency_samples) <= _LONGEST_OWN_DELAY_SECONDS * pair.sample_rate:
+    is_own_delay = abs(pair.latency_samples) <= _LONGEST_OWN_DELAY_SECONDS * pair.sample_rate
+    if not is_own_delay:
+        notes.append("The model leaves that latency out: its output lines up with its input.")
+    notes += findings
+    if not interrupted and fitted is not None and gain_fitted is not None:
+        if gain_fitted < _NO_EFFECT_ESR:
+            notes.append("The wet recording is the dry one times a gain: was the effect bypassed?")
+        elif not fitted < _POOR_FIT * gain_fitted:
+            notes.append(
+                f"The {model.kind} does little better than a plain gain. Check that the dry "
+                f"recording comes first and that the effect is a {model.kind}."
+            )
+    if is_own_delay:
         model.offset_samples += pair.latency_samples
-    else:
-        notes += ("The model leaves that latency out: its output lines up with its input.",)
-    return EffectFit(
-        model,
-        fitted,
-        held_out,
-        gain_fitted,
-        gain_held_out,
-        pair.latency_samples,
-        notes,
-        interrupted,
-    )
+    esrs = fitted, held_out, gain_fitted, gain_held_out
+    return EffectFit(model, *esrs, pair.latency_samples, tuple(notes), interrupted)
 
 
 def render(model: Effect, pair: Pair) -> np.ndarray:
     """Run a model over the whole dry signal, in bounded working memory."""
     blocks = np.split(pair.dry, range(_BLOCK_SAMPLES, pair.dry.size, _BLOCK_SAMPLES))
-    return np.concatenate(list(stream(model, blocks, pair.sample_rate)))
+    output, done = np.empty_like(pair.dry), 0
+    for block in stream(model, blocks, pair.sample_rate):
+        output[done : done + block.size] = block
+        done += block.size
+    return output
 
 
 def score(
     pair: Pair, output: np.ndarray, *, block_dc: bool = False
 ) -> tuple[float | None, float | None]:
     """Return the ESR of `output` on the fitted and on the held-out part."""
-    error, target = (output - pair.wet)[pair.start :], pair.wet[pair.start :]
-    if block_dc:
-        error, target = (signal.lfilter(*DC_BLOCKER, x) for x in (error, target))
-
-    def esr(part: slice) -> float | None:
-        if not pair.wet[pair.start :][part].any():
-            return None
-        return float(error[part] @ error[part] / (target[part] @ target[part]))
-
-    split = pair.split - pair.start
-    return esr(slice(split)), esr(slice(split, None))
+    filter_state, esrs = np.zeros((2, 1)), []
+    for first, stop in ((pair.start, pair.split), (pair.split, pair.wet.size)):
+        energies = np.zeros(2)
+        for start in range(first, stop, _BLOCK_SAMPLES):
+            part = slice(start, min(start + _BLOCK_SAMPLES, stop))
+            signals = np.stack([output[part] - pair.wet[part], pair.wet[part]])
+            if block_dc:
+                signals, filter_state = signal.lfilter(*DC_BLOCKER, signals, zi=filter_state)
+            energies += (signals**2).sum(axis=1)
+        is_scored = energies[1] > 0 and pair.wet[first:stop].any()
+        esrs.append(float(energies[0] / energies[1]) if is_scored else None)
+    return esrs[0], esrs[1]

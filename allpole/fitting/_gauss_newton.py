@@ -57,6 +57,7 @@ def minimise(
     upper: Any = np.inf,
     max_steps: int = 50,
     tolerance: float = 1e-4,
+    good_enough: float = 0.0,
     on_step: Callable[[Iterate], None] | None = None,
 ) -> Iterate:
     """Descend from `start`, and return the best point found.
@@ -69,6 +70,8 @@ def minimise(
         The most Jacobians to compute.
     tolerance
         Stop once two steps in a row lower the cost by less than this share of it.
+    good_enough
+        Stop once the cost is this low.
     on_step
         Called with each new best point: the place to show progress and to keep a model for
         when the user interrupts. `KeyboardInterrupt` passes through.
@@ -77,7 +80,9 @@ def minimise(
     best = Iterate(parameters, cost_of(problem, parameters), 0)
     damping, small_steps = _FIRST_DAMPING, 0
     scale = np.zeros_like(parameters)
-    while best.steps < max_steps and small_steps < _SMALL_STEPS_TO_STOP and 0 < best.cost < np.inf:
+    while best.steps < max_steps and small_steps < _SMALL_STEPS_TO_STOP:
+        if not good_enough < best.cost < np.inf:
+            break
         curvature, gradient = _normal_equations(problem, best.parameters)
         if not np.isfinite(curvature).all():
             break

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
 import torch
+from torch.nn.functional import pad
 
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.models._fields import Fields
@@ -52,7 +53,7 @@ class Effect(Model):
     offset_samples
         How many samples, at `sample_rate`, the fitted wet recording lay behind this module's
         output; negative if it led. A causal module cannot lead, so it leaves this shift to its
-        host, as a plug-in does. `allpole apply` makes it.
+        host, as a plug-in does. `render` and `allpole apply` make it.
     """
 
     offset_samples: int = 0
@@ -84,6 +85,29 @@ class Effect(Model):
         torch.Tensor
             The output, `(..., T)`, in the type of `x`; half types give float32.
         """
+        x = self._check_audio(x)
+        rate = self.sample_rate if sample_rate is None else check_sample_rate(sample_rate)
+        y, state = self._process(x, state, rate)
+        y = y.to(x.dtype)
+        return (y, state) if return_state else y
+
+    def render(self, x: torch.Tensor, *, sample_rate: float | None = None) -> torch.Tensor:
+        """Process a whole signal and shift it by `offset_samples`, as `allpole apply` does.
+
+        The output lines up with the fitted wet recording. The arguments are those of `forward`.
+        """
+        x = self._check_audio(x)
+        rate = self.sample_rate if sample_rate is None else check_sample_rate(sample_rate)
+        offset = self._offset_at(rate)
+        early, late = max(-offset, 0), max(offset, 0)
+        y = self(pad(x, (0, early)), sample_rate=rate)
+        return pad(y, (late, 0))[..., early : early + x.shape[-1]]
+
+    def _offset_at(self, sample_rate: float) -> int:
+        return round(self.offset_samples * sample_rate / self.sample_rate)
+
+    @staticmethod
+    def _check_audio(x: Any) -> torch.Tensor:
         if not isinstance(x, torch.Tensor) or not x.is_floating_point():
             came = x.dtype if isinstance(x, torch.Tensor) else type(x).__name__
             raise ArgumentTypeError(
@@ -92,11 +116,7 @@ class Effect(Model):
             )
         if x.ndim == 0:
             raise ArgumentError("x is a scalar, but must have the shape (..., T), with time last")
-        x = x.to(torch.promote_types(x.dtype, torch.float32))
-        rate = self.sample_rate if sample_rate is None else check_sample_rate(sample_rate)
-        y, state = self._process(x, state, rate)
-        y = y.to(x.dtype)
-        return (y, state) if return_state else y
+        return x.to(torch.promote_types(x.dtype, torch.float32))
 
     @abstractmethod
     def _process(self, x: torch.Tensor, state: Any, sample_rate: float) -> tuple[torch.Tensor, Any]:

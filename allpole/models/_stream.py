@@ -15,7 +15,7 @@ def stream(
 
     The output is as long as the input in all, but its blocks may be cut elsewhere.
     """
-    offset = round(effect.offset_samples * sample_rate / effect.sample_rate)
+    offset = effect._offset_at(sample_rate)
     to_skip, state, waiting = max(-offset, 0), None, None
     for block in _padded(blocks, to_skip):
         with torch.no_grad():
