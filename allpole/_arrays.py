@@ -33,8 +33,11 @@ def unify(names: Sequence[str], values: Sequence[Any]) -> tuple[str, Sequence[Ar
 
     None stays None. A Python number adopts the type of the arrays, as it does in NumPy.
     """
-    if _already_unified(values):
-        return "numpy", values
+    if type(values[0]) is np.ndarray:
+        if _are_unified_arrays(values):
+            return "numpy", values
+    elif _are_unified_tensors(values):
+        return "torch", values
     libraries = [library_of(value) for value in values]
     if "torch" in libraries:
         if "cupy" in libraries:
@@ -59,6 +62,9 @@ def unify(names: Sequence[str], values: Sequence[Any]) -> tuple[str, Sequence[Ar
                 )
         elif value is not None and type(value) not in (int, float):
             value = _as_numpy(name, value)
+            if library == "torch" and namespace(library).compiler.is_dynamo_compiling():
+                # The compiler cannot read an array's dtype.
+                value = namespace(library).as_tensor(value)
         if value is not None and type(value) not in (int, float):
             flags |= _type_flags(name, value.dtype)
         arrays.append(value)
@@ -66,7 +72,7 @@ def unify(names: Sequence[str], values: Sequence[Any]) -> tuple[str, Sequence[Ar
     return library, [None if array is None else convert(array, flags, device) for array in arrays]
 
 
-def _already_unified(values: Sequence[Any]) -> bool:
+def _are_unified_arrays(values: Sequence[Any]) -> bool:
     """Spot the usual NumPy call early: short blocks spend most of their time on arguments."""
     dtype = None
     for value in values:
@@ -75,6 +81,19 @@ def _already_unified(values: Sequence[Any]) -> bool:
         elif value is not None:
             return False
     return dtype in _WORKING_NUMPY_TYPES
+
+
+def _are_unified_tensors(values: Sequence[Any]) -> bool:
+    torch, first = sys.modules.get("torch"), values[0]
+    if torch is None or not isinstance(first, torch.Tensor):
+        return False
+    dtype, device = first.dtype, first.device
+    for value in values[1:]:
+        if value is not None and not (
+            isinstance(value, torch.Tensor) and value.dtype == dtype and value.device == device
+        ):
+            return False
+    return dtype in (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
 def _as_numpy(name: str, value: object) -> np.ndarray:
@@ -117,7 +136,7 @@ def _to_torch(value: Any, flags: int, device: Any) -> Array:
     torch = sys.modules["torch"]
     dtype = getattr(torch, _TYPE_NAMES[flags])
     if isinstance(value, torch.Tensor):
-        return value if value.dtype == dtype else value.to(dtype)
+        return value.to(device, dtype)
     if isinstance(value, np.ndarray):
         # Torch takes no negative strides, foreign byte order or read-only memory.
         copy = np.array(value, dtype=_TYPE_NAMES[flags])

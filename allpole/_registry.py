@@ -108,9 +108,9 @@ def automatic_name(on_cuda: bool) -> str:
 def run(method: str, argument: str | None, library: str, *arguments: Any) -> Any:
     """Call a protocol method on the chosen backend. Arrays of `library` go in and come out."""
     if library == "torch":
-        from allpole_backends.torch import TorchBackend
+        import allpole_backends.torch
 
-        return getattr(TorchBackend(argument), method)(*arguments)
+        return allpole_backends.torch.run(argument, method, arguments)
     name, source = choose(argument)
     return call(_load_choice(name, source, library == "cupy"), method, library, arguments)
 

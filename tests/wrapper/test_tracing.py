@@ -7,6 +7,7 @@ import torch
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import allpole
+import allpole.compat
 from unrolled_torch import assert_close, problem
 
 pytestmark = pytest.mark.xdist_group("tracing")  # One process pays for importing the compiler.
@@ -51,8 +52,6 @@ def test_the_whole_api_traces():
         constant = allpole.iir(x, [1.0, 0.5], a[0], backend="numpy")
         rest = allpole.smooth(x, 0.5, 0.1), allpole.compat.sample_wise_lpc(x, a[:1])
         return y, state, gradients.x, gradients.a, dy, constant, *rest
-
-    import allpole.compat
 
     x, a, _ = problem("forward", hop=3)[2]
     compiled = torch.compile(everything, fullgraph=True, backend="aot_eager")

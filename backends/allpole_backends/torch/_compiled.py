@@ -7,20 +7,10 @@ stage traces the same code that runs eagerly, down to the registered operators.
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from allpole.protocol import Timing
-from allpole_backends.torch import _fused
-from allpole_backends.torch._slots import Filter
+from allpole_backends.torch._fused import TorchBackend
 
 
 @torch.compiler.allow_in_graph
-def apply(inputs: Any, method: str, hop: int, linear: bool, argument: str | None) -> Tensor:
-    return _fused.apply(inputs, method, Timing(hop, linear), argument)
-
-
-@torch.compiler.allow_in_graph
-def adjoint(grad_y: Tensor, inputs: Any, y: Tensor, hop: int, linear: bool, argument: Any) -> Any:
-    spec = Filter("forward", Timing(hop, linear), argument)
-    grad_x, _, grad_a, grad_state = _fused.differentiate(spec, grad_y, inputs, y, False, True)
-    return grad_x, grad_a, grad_state
+def run_as_one_call(kernel: str | None, method: str, arguments: tuple[Any, ...]) -> Any:
+    return getattr(TorchBackend(kernel), method)(*arguments)

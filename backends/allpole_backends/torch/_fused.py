@@ -14,21 +14,48 @@ from allpole_backends.torch._operators import filter_operator, run_adjoint
 from allpole_backends.torch._slots import Filter, Gradients, Inputs
 
 
-def apply(inputs: Inputs, method: str, timing: Timing, argument: str | None) -> Tensor:
-    """Run a filter in the cheapest way that is right for all that may be asked of its result."""
-    if transforming():
-        general = DifferentiableBackend(_settled(argument, inputs[0]))
-        return Filter(method, timing, argument).run(general.call, inputs)
-    if not readable(inputs):
-        return filter_operator(*inputs, method, *timing, argument)
-    # The backward pass may run outside `use_backend`, so the choice is made now.
-    spec = Filter(method, timing, _kernels.choose(argument, inputs[0]))
-    if needs_graph(inputs):
-        return _Fused.apply(*inputs, spec)
-    return spec.run(functools.partial(_kernels.call, spec.kernel), inputs)
+class TorchBackend(DifferentiableBackend):
+    def forward(self, x: Tensor, a: Tensor, state: Tensor, timing: Timing) -> Tensor:
+        return self._filter((x, None, a, state), "forward", timing)
+
+    def fir(self, x: Tensor, b: Tensor, state: Tensor, timing: Timing) -> Tensor:
+        return self._filter((x, b, None, state), "fir", timing)
+
+    def iir(self, x: Tensor, b: Tensor, a: Tensor, state: Tensor, timing: Timing) -> Tensor:
+        return self._filter((x, b, a, state), "iir", timing)
+
+    def smooth(self, x: Tensor, attack: Tensor, release: Tensor, state: Tensor) -> Tensor:
+        return self._filter((x, attack, release, state), "smooth", Timing())
+
+    def adjoint(
+        self, grad_y: Tensor, a: Tensor, y: Tensor, state: Tensor, timing: Timing, want_a: bool
+    ) -> tuple[Tensor, Tensor | None, Tensor]:
+        spec, inputs = Filter("forward", timing, self._settled(y)), (grad_y, None, a, state)
+        grad_x, _, grad_a, grad_state = _differentiate(spec, grad_y, inputs, y, False, want_a)
+        return grad_x, grad_a, grad_state
+
+    def _filter(self, inputs: Inputs, method: str, timing: Timing) -> Tensor:
+        """Take the cheapest way that is right for all that may be asked of the result."""
+        if transforming():
+            spec = Filter(method, timing, self._settled(inputs[0]))
+            return spec.run(DifferentiableBackend(spec.kernel).call, inputs)
+        if not readable(inputs):
+            return filter_operator(*inputs, method, *timing, self._kernel)
+        spec = Filter(method, timing, _kernels.choose(self._kernel, inputs[0]))
+        if needs_graph(inputs):
+            return _Fused.apply(*inputs, spec)
+        return spec.run(functools.partial(_kernels.call, spec.kernel), inputs)
+
+    def _settled(self, like: Tensor) -> str | None:
+        """Choose the kernel now, since a backward pass may run outside `use_backend`.
+
+        A traced graph leaves the choice open, and makes it each time that it runs.
+        """
+        tracing = like.is_meta or not readable(())
+        return self._kernel if tracing else _kernels.choose(self._kernel, like)
 
 
-def differentiate(
+def _differentiate(
     spec: Filter, grad_y: Tensor, inputs: Inputs, y: Tensor, want_b: bool, want_a: bool
 ) -> Gradients:
     """Return the gradients, which are differentiable in turn if that may be needed."""
@@ -36,11 +63,6 @@ def differentiate(
         general = DifferentiableBackend(spec.kernel)
         return spec.run_adjoint(general.call, grad_y, inputs, y, want_b, want_a)
     return run_adjoint(spec, grad_y, inputs, y, want_b, want_a)
-
-
-def _settled(argument: str | None, like: Tensor) -> str | None:
-    """A traced graph leaves the choice open, and makes it each time that it runs."""
-    return _kernels.choose(argument, like) if readable(()) and not like.is_meta else argument
 
 
 def _remember(ctx: Any, spec: Filter, inputs: Inputs, y: Tensor) -> None:
@@ -58,7 +80,7 @@ def _backward(ctx: Any, grad_y: Tensor) -> tuple[Tensor | None, ...]:
     x, b, a, state, y = ctx.saved_tensors
     wanted = ctx.needs_input_grad
     inputs = (grad_y if x is None else x, b, a, state)
-    gradients = differentiate(ctx.spec, grad_y, inputs, grad_y if y is None else y, *wanted[1:3])
+    gradients = _differentiate(ctx.spec, grad_y, inputs, grad_y if y is None else y, *wanted[1:3])
     # Autograd sums each gradient over the axes along which its input was broadcast.
     return tuple([gradients[index] if want else None for index, want in enumerate(wanted)])
 
