@@ -3,7 +3,6 @@
 Every field is 8 bytes wide, so there is no padding for the two languages to disagree about.
 """
 
-import functools
 import struct
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -21,8 +20,8 @@ class Strided(NamedTuple):
     step_stride: int
     tap_stride: int
     axes: int
-    batch: tuple[int, ...]
-    """Size and stride of each of `MAX_AXES` axes, the fastest first."""
+    batch: bytes
+    """The size and stride of each axis, the fastest first. Packed once, for many launches."""
 
 
 class Timeline(NamedTuple):
@@ -80,29 +79,34 @@ def strided(array: Array, batch: Sequence[int], order: Sequence[int] | None = No
             merged += [batch[axis], stride]
     if len(merged) > 2 * MAX_AXES:
         raise MemoryError(f"a batch of shape {tuple(batch)} is too large for one call; split it.")
-    padding = (0,) * (2 * MAX_AXES - len(merged))
     step_stride, tap_stride = (*strides[rank:], 0)[:2]
-    return Strided(array, step_stride, tap_stride, max(len(merged) // 2, 1), (*merged, *padding))
+    packed = struct.pack(f"{len(merged)}q", *merged)
+    return Strided(array, step_stride, tap_stride, max(len(merged) // 2, 1), packed)
+
+
+def _layout(fields: str) -> tuple[struct.Struct, np.dtype]:
+    layout = struct.Struct(fields)
+    return layout, np.dtype([("words", np.int64, (layout.size // 8,))])
+
+
+_LAYOUTS = {
+    Strided: _layout(f"4q{16 * MAX_AXES}s"),
+    Timeline: _layout("3qd"),
+    Chunks: _layout("5q"),
+    Links: _layout("3q"),
+    Reduction: _layout("6q"),
+}
+_PLAIN = (int, float, bytes)
 
 
 def pack(argument: Any, address: Callable[[Array], int]) -> np.ndarray | np.int64:
-    """Return a kernel argument as CuPy passes it by value: a scalar, or one record.
+    """Return a kernel argument as CuPy passes it by value: a scalar, or an array of one record.
 
     An array becomes its address, and None a null pointer.
     """
-
-    def word(field: Any) -> int | float:
-        if field is None:
-            return 0
-        return field if isinstance(field, int | float) else address(field)
-
-    if not isinstance(argument, tuple):
-        return np.int64(word(argument))
-    words = [w for f in argument for w in (f if isinstance(f, tuple) else (word(f),))]
-    layout = "qqqd" if isinstance(argument, Timeline) else f"{len(words)}q"
-    return np.frombuffer(bytearray(struct.pack(layout, *words)), _record_type(len(words)))
-
-
-@functools.cache
-def _record_type(words: int) -> np.dtype:
-    return np.dtype([(f"word{index}", np.int64) for index in range(words)])
+    fields = argument if isinstance(argument, tuple) else (argument,)
+    words = [f if isinstance(f, _PLAIN) else 0 if f is None else address(f) for f in fields]
+    if fields is not argument:
+        return np.int64(words[0])
+    layout, record = _LAYOUTS[type(argument)]
+    return np.frombuffer(bytearray(layout.pack(*words)), record)

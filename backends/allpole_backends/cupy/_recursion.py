@@ -14,9 +14,10 @@ from allpole_backends.cupy._operands import Chunks, Links, Timeline, strided
 ChunkRule = Callable[[int, int, int], int]
 """From batch rows, samples and order to the samples in a chunk."""
 
-# A row that is not accurate after these rounds is run again sequentially.
-CORRECTIONS = 3
-NEWTON_STEPS = 12
+# A row that is not accurate after these rounds is run again sequentially. A round that no row
+# needs costs only its launches. Single precision is computed in double, and seldom needs any.
+SINGLE_CORRECTIONS, DOUBLE_CORRECTIONS = 1, 6
+NEWTON_STEPS = 16
 
 # Estimates, not measurements: about where extra launches and extra arithmetic begin to pay.
 _SHORTEST_CHUNKED_SIGNAL = 2048
@@ -88,7 +89,8 @@ def recurse(
     transitions = instantiate("recursion.cu", "find_transitions", WARP, dtype, order, reverse)
     launcher.launch(transitions, rows * chunks.per_row, WARP // order, a, time, chunks, links)
     run(chunks, _Pass.PROBE)
-    for kind in [_Pass.WRITE] + [_Pass.CORRECT] * CORRECTIONS:
+    corrections = DOUBLE_CORRECTIONS if dtype == precise else SINGLE_CORRECTIONS
+    for kind in [_Pass.WRITE] + [_Pass.CORRECT] * corrections:
         chunks = _scan(launcher, chunks, links, order, precise)
         run(chunks, kind)
     run(_leftovers(chunks, whole), _Pass.WRITE)

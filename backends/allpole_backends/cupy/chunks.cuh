@@ -17,9 +17,12 @@ struct Chunks {
     return row < rows && (round == 0 || pending[row] >= round);
   }
 
-  __device__ void require(Index row, Index last_round) const {
-    atomicMax(&pending[row], static_cast<int>(last_round));
+  __device__ void request_next_round(Index row) const {
+    atomicMax(&pending[row], static_cast<int>(round + 1));
   }
+
+  // Keeps the row in every round, the last of which is sequential.
+  __device__ void give_up(Index row) const { atomicMax(&pending[row], 1 << 30); }
 
   // Nothing for a row that is past the batch or needs no more work.
   template <bool Reverse>
@@ -30,9 +33,6 @@ struct Chunks {
     return {begin, end};
   }
 };
-
-// Later than every round: the row goes to the sequential kernel.
-constexpr Index kGiveUp = 1 << 30;
 
 // Each chunk maps its start state to the next chunk's: `transition * start + drive`.
 template <class W>

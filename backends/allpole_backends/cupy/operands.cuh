@@ -2,7 +2,7 @@
 #pragma once
 #include "numbers.cuh"
 
-constexpr int kWarp = 32;
+[[maybe_unused]] constexpr int kWarp = 32;
 constexpr int kMaxAxes = 32;
 
 // A batch of signals, states or coefficient rows, with any strides. All strides are in bytes.

@@ -165,11 +165,11 @@ __global__ void __launch_bounds__(kWarp)
         for (int i = 0; i < M; ++i) links.drives[item * M + i] = state[i];
         if (chunk == 0) chunks.pending[row] = 1;
       } else if (!last && !record_jump<T>(state, item, correcting, links, ends)) {
-        chunks.require(row, chunks.round + 1);
+        chunks.request_next_round(row);
       }
       // An output that was mostly error keeps the rounding of that error, whatever is added.
       if (peak_correction > 2 * peak_output + Number<T>::kSmallestNormal) {
-        chunks.require(row, kGiveUp);
+        chunks.give_up(row);
       }
     }
   }

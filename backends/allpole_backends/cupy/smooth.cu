@@ -55,7 +55,7 @@ __global__ void __launch_bounds__(kWarp)
       if (chunk == 0) chunks.pending[row] = 1;
     } else if (!within_rounding<T>(magnitude(output - links.starts[item + 1]),
                                    scale * sqrt(double{roundings}))) {
-      chunks.require(row, chunks.round + 1);
+      chunks.request_next_round(row);
     }
   }
 }

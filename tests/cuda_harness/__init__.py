@@ -5,6 +5,8 @@ import contextlib
 import ctypes
 import functools
 import hashlib
+import itertools
+import os
 import shutil
 import subprocess
 import sys
@@ -22,8 +24,15 @@ MISSING = None if sys.platform == "linux" and shutil.which("g++") else "needs g+
 
 _HERE = Path(__file__).parent
 # -Wconversion refuses any silent narrowing of an index to 32 bits.
-_FLAGS = "-std=c++17 -shared -fPIC -pipe -ffp-contract=off -fcf-protection=none".split()
-_WARNINGS = "-Wall -Wextra -Wconversion -Wno-sign-conversion -Wno-unknown-pragmas -Werror".split()
+_FLAGS = ["-std=c++17", "-shared", "-fPIC", "-pipe", "-ffp-contract=off", "-fcf-protection=none"]
+_WARNINGS = [
+    "-Wall",
+    "-Wextra",
+    "-Wconversion",
+    "-Wno-sign-conversion",
+    "-Wno-unknown-pragmas",
+    "-Werror",
+]
 _PLAIN = ("-Og",)
 SANITIZED = ("-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 
@@ -38,7 +47,9 @@ def _build_folder():
 def _build(text, flags, mode=ctypes.RTLD_LOCAL):
     library = _build_folder() / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()}.so"
     command = ["g++", *_FLAGS, *flags, f"-I{_HERE}", "-xc++", "-", "-xnone", "-o", library]
-    result = subprocess.run(command, input=text, text=True, capture_output=True)
+    # The sanitizer that is preloaded for the kernels would slow the compiler down.
+    environment = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
+    result = subprocess.run(command, input=text, text=True, capture_output=True, env=environment)
     if result.returncode:
         raise RuntimeError(result.stderr)
     return ctypes.PyDLL(library, mode)  # Keeps the GIL: one grid runs at a time.
@@ -64,7 +75,7 @@ def _compile(code, expression, flags):
         (*flags, *_WARNINGS),
     )
     sizes = ctypes.POINTER(ctypes.c_longlong).in_dll(library, "sizes")
-    return ctypes.c_void_p.in_dll(library, "entry"), list(iter(iter(sizes).__next__, 0))
+    return ctypes.c_void_p.in_dll(library, "entry"), list(itertools.takewhile(bool, sizes))
 
 
 class CpuLauncher(Launcher):
