@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any, TypeAlias
 
-import array_api_compat
 import numpy as np
 
-from allpole._arrays import is_complex, unify
+from allpole._arrays import is_complex, library_of, unify
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.protocol import Array, Timing
 
@@ -21,13 +20,32 @@ def as_operands(*, real: bool = False, **values: Any) -> tuple[Namespace, Sequen
     for name, value in values.items():
         if value is None:
             raise ArgumentTypeError(f"{name} is None; pass a number, list, array or tensor")
-        if real and type(value) not in (int, float) and is_complex(unify([name], [value])[1][0]):
-            raise ArgumentTypeError(f"{name} is complex, but must be real; pass its real part")
+        if real:
+            check_real(name, value)
     operands = list(values.values())
     if all(type(value) in (int, float) for value in operands):
         operands = [np.float64(value) for value in operands]
     _, arrays = unify(list(values), operands)
-    return array_api_compat.array_namespace(*arrays), arrays
+    return _standard_namespace(arrays[0]), arrays
+
+
+def _standard_namespace(array: Array) -> Namespace:
+    """Stands in for `array_namespace`, whose cache draws a warning from `torch.compile`."""
+    library = library_of(array)
+    if library == "torch":
+        from array_api_compat import torch as xp
+    elif library == "cupy":
+        from array_api_compat import cupy as xp
+    else:
+        from array_api_compat import numpy as xp
+    return xp
+
+
+def check_real(name: str, value: Any) -> None:
+    if value is None or type(value) in (int, float):
+        return
+    if is_complex(unify([name], [value])[1][0]):
+        raise ArgumentTypeError(f"{name} is complex, but must be real; pass its real part")
 
 
 def common_shape(what: str, shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
@@ -71,7 +89,7 @@ def check_range(name: str, values: Array, is_outside: Array, expected: str) -> N
     Other arrays are not read, since that would stall a GPU and fail under `torch.func.vmap`.
     The caller clamps those.
     """
-    if array_api_compat.is_numpy_array(values) and np.any(is_outside):
+    if library_of(values) == "numpy" and np.any(is_outside):
         first = np.asarray(values)[np.asarray(is_outside)].flat[0]
         raise ArgumentError(f"{name} holds {first:g}, but must be {expected}")
 
@@ -83,9 +101,8 @@ def clamp(xp: Namespace, values: Array, low: float, high: float = math.inf) -> A
 
 def pad_last_axis(xp: Namespace, array: Array, before: int, after: int, fill: float = 0) -> Array:
     """Add `before` and `after` entries of `fill` to the ends of the last axis."""
-    device = array_api_compat.device(array)
     head, tail = (
-        xp.full((*array.shape[:-1], count), fill, dtype=array.dtype, device=device)
+        xp.full((*array.shape[:-1], count), fill, dtype=array.dtype, device=array.device)
         for count in (before, after)
     )
     return xp.concat([head, array, tail], axis=-1)
@@ -93,7 +110,7 @@ def pad_last_axis(xp: Namespace, array: Array, before: int, after: int, fill: fl
 
 def rows_at(coefficients: Array, samples: Array, timing: Timing) -> Array:
     """`Timing.row_at` for many samples: `(..., rows, M)` becomes `(..., len(samples), M)`."""
-    xp = array_api_compat.array_namespace(coefficients)
+    xp = _standard_namespace(coefficients)
     index, last = samples // timing.hop, coefficients.shape[-2] - 1
     rows = coefficients[..., index.clip(max=last), :]
     if not timing.linear:

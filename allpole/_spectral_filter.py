@@ -9,6 +9,9 @@ from allpole.protocol import Timing
 
 # Up to this many coefficients, a product with their Fourier basis beats an FFT of each row.
 _MOST_TAPS_FOR_PRODUCT = 32
+# Frames go through in groups of this many FFT samples. Larger arrays cost a CPU more in page
+# faults than in arithmetic.
+_CPU_GROUP_SAMPLES = 2**20
 
 
 def run(
@@ -29,17 +32,40 @@ def run(
         return _filter_frames(x[..., None, :], b, a, fft_size)[..., 0, :length]
 
     centres = torch.arange(0, length - 1 + frame_hop, frame_hop, device=x.device)
-    lead = window // 2
-    padded = pad(x, (lead, (len(centres) - 1) * frame_hop + window - lead - length))
+    group = _frames_per_group(x, b, a, len(centres), fft_size)
+    groups = -(-len(centres) // group)
+    lead, span = window // 2, (group - 1) * frame_hop + window
+    padded_length = (groups - 1) * group * frame_hop + span
     hann = torch.hann_window(window, dtype=x.real.dtype, device=x.device)
     # Dividing by the windows' sum makes the frames add up to x, at its ends and for any hop.
-    coverage = _overlap_add(hann.expand(len(centres), -1), centres, padded.shape[-1])
-    padded = padded / torch.where(coverage > 0, coverage, 1)
-    frames = padded.unfold(-1, window, frame_hop) * hann
-    b, a = (rows if rows.shape[-2] == 1 else rows_at(rows, centres, timing) for rows in (b, a))
-    filtered = _filter_frames(frames, b, a, fft_size)
-    y = _overlap_add(filtered, centres, padded.shape[-1] + fft_size - window)
+    coverage = _window_sum(hann, len(centres), frame_hop)[lead : lead + length]
+    padded = pad(x / coverage, (lead, padded_length - lead - length))
+
+    pieces = []
+    segments = padded.unfold(-1, span, group * frame_hop).unbind(-2)
+    b_groups, a_groups = (
+        [rows] * groups if rows.shape[-2] == 1 else rows_at(rows, centres, timing).split(group, -2)
+        for rows in (b, a)
+    )
+    for segment, own, b_rows, a_rows in zip(
+        segments, centres.split(group), b_groups, a_groups, strict=True
+    ):
+        frames = segment.unfold(-1, window, frame_hop)[..., : len(own), :] * hann
+        filtered = _filter_frames(frames, b_rows, a_rows, fft_size)
+        pieces.append(_overlap_add(filtered, frame_hop, span + fft_size - window))
+    y = _overlap_add(torch.stack(pieces, -2), group * frame_hop, padded_length + fft_size - window)
     return y[..., lead : lead + length]
+
+
+def _frames_per_group(x: Tensor, b: Tensor, a: Tensor, frames: int, fft_size: int) -> int:
+    if x.device.type != "cpu":
+        return frames
+    signals = torch.broadcast_shapes(x.shape[:-1], b.shape[:-2], a.shape[:-2]).numel()
+    return min(max(_CPU_GROUP_SAMPLES // (signals * fft_size), 1), frames)
+
+
+def _window_sum(hann: Tensor, frames: int, frame_hop: int) -> Tensor:
+    return _overlap_add(hann.expand(frames, -1), frame_hop, (frames - 1) * frame_hop + len(hann))
 
 
 def _filter_frames(frames: Tensor, b: Tensor, a: Tensor, fft_size: int) -> Tensor:
@@ -68,7 +94,8 @@ def _spectrum(polynomial: Tensor, fft_size: int) -> Tensor:
         return torch.view_as_complex((polynomial @ basis).unflatten(-1, (-1, 2)))
 
 
-def _overlap_add(frames: Tensor, starts: Tensor, length: int) -> Tensor:
+def _overlap_add(frames: Tensor, step: int, length: int) -> Tensor:
+    starts = step * torch.arange(frames.shape[-2], device=frames.device)
     positions = starts[:, None] + torch.arange(frames.shape[-1], device=frames.device)
     samples = frames.flatten(-2)
     total = samples.new_zeros((*samples.shape[:-1], length))

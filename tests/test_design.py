@@ -60,6 +60,15 @@ class TestEveryDesign:
         np.testing.assert_allclose(DESIGNS[name](tensor).numpy(), expected, atol=1e-13)
         np.testing.assert_allclose(torch.vmap(DESIGNS[name])(tensor).numpy(), expected, atol=1e-13)
 
+    def test_cupy_matches_numpy(self, name):
+        try:
+            allpole._registry.load("cupy")
+        except allpole.UnavailableError as error:
+            pytest.skip(str(error))
+        single = self.values.astype(np.float32)
+        result = DESIGNS[name](pytest.importorskip("cupy").asarray(single)).get()
+        np.testing.assert_allclose(result, DESIGNS[name](single), 1e-5, 1e-5, strict=True)
+
     def test_float32_stays_float32(self, name):
         single = self.values.astype(np.float32)
         assert DESIGNS[name](single).dtype == np.float32
@@ -69,6 +78,12 @@ class TestEveryDesign:
         tensor = torch.tensor(self.values, requires_grad=True)
         assert torch.autograd.gradcheck(DESIGNS[name], tensor)
         assert torch.autograd.gradgradcheck(DESIGNS[name], tensor)
+
+    @pytest.mark.filterwarnings("error::UserWarning")
+    def test_compiles_as_one_graph(self, name):
+        compiled = torch.compile(DESIGNS[name], backend="eager", fullgraph=True)
+        tensor = torch.tensor(self.values)
+        torch.testing.assert_close(compiled(tensor), DESIGNS[name](tensor))
 
     def test_stays_on_the_device(self, name):
         assert DESIGNS[name](torch.empty(2, 4, device="meta")).device.type == "meta"
@@ -198,6 +213,11 @@ def test_cascade_multiplies_each_row():
     b, a = design.cascade([(b1, a1), (None, a2), (b3, None)])
     np.testing.assert_allclose(b, [np.convolve(row, b3) for row in b1])
     np.testing.assert_allclose(a[:, 0], [np.convolve([1, *a1], [1, *r])[1:] for r in a2[:, 0]])
+
+
+def test_cascade_of_nothing_is_the_identity():
+    b, a = design.cascade([(None, None)])
+    assert (b.tolist(), a.tolist()) == ([1], [])
 
 
 def test_frequency_response_matches_scipy():

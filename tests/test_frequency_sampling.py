@@ -4,7 +4,7 @@ import torch
 from scipy import signal
 
 import allpole
-from allpole._frequency_sampling import frequency_sampling
+from allpole import frequency_sampling
 from allpole.protocol import Timing
 
 
@@ -49,6 +49,15 @@ def test_constant_filter_that_dies_out_in_the_padding_is_exact(options, taps):
     x, b, a = noise(2, 300), noise(taps), [-0.5, 0.2]
     y = frequency_sampling(x, b, a, **options)
     np.testing.assert_allclose(y, signal.lfilter(b, [1, *a], x), atol=1e-12)
+
+
+@pytest.mark.parametrize("group_samples", [1, 3 * 64, 5 * 64])
+@pytest.mark.parametrize("rows", [1, 13])
+def test_grouping_the_frames_changes_nothing(monkeypatch, group_samples, rows):
+    x, b, a = noise(100), noise(3), 0.3 * noise(rows, 2)
+    whole = frequency_sampling(x, b, a, hop=8, window=32)
+    monkeypatch.setattr("allpole._spectral_filter._CPU_GROUP_SAMPLES", group_samples)
+    np.testing.assert_allclose(frequency_sampling(x, b, a, hop=8, window=32), whole, atol=1e-12)
 
 
 def test_ringing_wraps_round_twice_the_next_power_of_two():

@@ -146,6 +146,8 @@ class TestTensors:
         x, filters = torch.tensor(noise(5)), np.array([A, 2 * A])
         y = torch.vmap(lambda a: lfilter(B, a, x))(torch.tensor(filters))
         np.testing.assert_allclose(y.numpy(), [signal.lfilter(B, a, x.numpy()) for a in filters])
+        _, zf = torch.vmap(lambda a: lfilter(B, a, x, zi=[1, 2]))(torch.tensor(filters))
+        np.testing.assert_allclose(zf[1].numpy(), signal.lfilter(B, 2 * A, x.numpy(), zi=[1, 2])[1])
 
 
 @pytest.mark.parametrize(

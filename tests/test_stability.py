@@ -6,8 +6,7 @@ import torch
 from scipy import signal
 
 import allpole
-from allpole import design
-from allpole._stability import stability
+from allpole import design, stability
 from allpole._stability._frozen import largest_pole
 from allpole.protocol import Timing
 from exact_stability import is_stable
@@ -39,15 +38,15 @@ def test_stable_rows_that_diverge(backend):
 
 
 def test_finds_a_late_burst_in_one_filter_of_a_batch():
-    a = np.tile([-0.5, 0.1], (2, 3, 20000, 1))
-    a[1, 2, 15000:15012] = ALTERNATING[:12]
+    a = np.tile([-0.5, 0.1], (1, 2, 20000, 1))
+    a[0, 1, 15000:15012] = ALTERNATING[:12]
     a[0, 0] = np.poly([0.9999999] * 2)[1:]  # Louder than the burst, but stable.
     report = stability(a)
     assert not report.stable
-    assert report.growth_at[:2] == (1, 2)
+    assert report.growth_at[:2] == (0, 1)
     assert 14995 < report.growth_from[2] < report.growth_at[2] < 15015
     impulse = np.arange(20000) == report.growth_from[2]
-    assert abs(allpole.forward(impulse, a[1, 2])[report.growth_at[2]]) == pytest.approx(
+    assert abs(allpole.forward(impulse, a[0, 1])[report.growth_at[2]]) == pytest.approx(
         report.growth
     )
 
@@ -102,6 +101,13 @@ def test_coefficients_that_rounding_makes_unstable():
     assert (round(report.max_radius, 3), round(report.float32_radius, 3)) == (0.994, 1.037)
     assert "float64" in str(report)
     assert not stability(np.float32(a), length=500).stable
+
+
+def test_crowded_poles_are_not_mistaken_for_divergence():
+    a = signal.butter(4, 1e-4)[1][1:]
+    report = stability(a)
+    assert (report.stable, report.float32_ok) == (True, False)
+    assert report.modulation_gain == pytest.approx(1)
 
 
 @pytest.mark.usefixtures("reference_kernel")

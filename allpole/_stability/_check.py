@@ -10,7 +10,7 @@ from allpole._arrays import unify
 from allpole._operands import check_samples
 from allpole._stability._frozen import largest_noise_gains, largest_pole
 from allpole._stability._probe import probe, round_to_single
-from allpole._stability._report import MOST_MODULATION_GAIN, Position, StabilityReport
+from allpole._stability._report import MOST_MODULATION_GAIN, UNIT_RADIUS, Position, StabilityReport
 from allpole.protocol import Array, Timing
 
 # A constant filter runs for this many time constants, within these numbers of samples.
@@ -92,6 +92,14 @@ def _measure(a: Array, timing: Timing, length: int | None, backend: str | None) 
         span = _settling_samples(pole.radius)
     response = probe(a, timing, span, backend)
     modulation = response.noise_gain / largest_noise_gains(a, timing, span)
+    suspects = np.flatnonzero(modulation > 1)
+    if pole.radius < UNIT_RADIUS and len(suspects):
+        # The formula for a row's gain fails where poles crowd together, so run the row itself.
+        held = np.array([timing.row_at(a[i], int(response.growth_from[i])) for i in suspects])
+        held_gain = probe(held[:, None], Timing(), span, backend).noise_gain
+        modulation[suspects] = np.fmin(
+            modulation[suspects], response.noise_gain[suspects] / held_gain
+        )
     worst = (modulation if modulation.max() > MOST_MODULATION_GAIN else response.growth).argmax()
     overflowing = response.float32_overflow_at.argmin()
     overflow_at = response.float32_overflow_at[overflowing]

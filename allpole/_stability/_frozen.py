@@ -26,7 +26,10 @@ def largest_pole(a: Array, timing: Timing, length: int) -> Pole:
     The Schur-Cohn test is far cheaper than roots, and discards each row whose poles lie within
     the largest radius so far. A few of the other rows are solved, which raises that radius.
     """
-    samples = _samples_to_check(a, timing, length)
+    samples = _row_samples(a, timing, length)
+    # Up to real order 2, the rows within any radius form a convex set: none between two is worse.
+    if timing.linear and a.shape[-1] > (1 if np.iscomplexobj(a) else 2):
+        samples = np.arange(samples[-1] + 1)
     # A coarse look first, or a rising radius would have to be chased through every block.
     coarse = samples[_spread(len(samples), 4 * _ROOTED_PER_ROUND)]
     best = Pole(-1.0, 0, 0)
@@ -42,7 +45,7 @@ def largest_pole(a: Array, timing: Timing, length: int) -> Pole:
 def largest_noise_gains(a: Array, timing: Timing, length: int) -> Array:
     """Return, for each filter, the largest RMS gain that any of its rows has for white noise."""
     power = np.ones(len(a))
-    for first, samples, rows in _blocks(a, timing, _samples_to_check(a, timing, length)):
+    for first, samples, rows in _blocks(a, timing, _row_samples(a, timing, length)):
         # Rounding can take |k| just past 1 in a very resonant row, whose gain is still huge.
         gains = 1 / abs(np.prod(1 - abs(direct_to_reflection(rows)) ** 2, axis=-1))
         largest = np.fmax.reduce(gains.reshape(-1, len(samples)), axis=-1)
@@ -51,12 +54,10 @@ def largest_noise_gains(a: Array, timing: Timing, length: int) -> Array:
     return np.sqrt(power)
 
 
-def _samples_to_check(a: Array, timing: Timing, length: int) -> Array:
-    end = min(length, (a.shape[1] - 1) * timing.hop + 1)
-    # Up to real order 2, the rows within any radius form a convex set: none between two is worse.
-    if timing.linear and a.shape[-1] > (1 if np.iscomplexobj(a) else 2):
-        return np.arange(end)
-    return np.append(np.arange(0, end - 1, timing.hop), end - 1)
+def _row_samples(a: Array, timing: Timing, length: int) -> Array:
+    """Where each row holds. A row beyond the signal's end counts as far as it is approached."""
+    last = min(length - 1, (a.shape[1] - 1) * timing.hop)
+    return np.append(np.arange(0, last, timing.hop), last)
 
 
 def _blocks(a: Array, timing: Timing, samples: Array) -> Iterator[tuple[int, Array, Array]]:

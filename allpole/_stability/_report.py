@@ -86,9 +86,9 @@ class StabilityReport:
         if self.max_radius >= UNIT_RADIUS:
             return (
                 "Unstable: a pole is on or outside the unit circle.",
-                "Bound the rows with allpole.design.stable_coefficients. If they were stable as",
-                "designed, keep them in float64, and above order 2 interpolate reflection",
-                "coefficients instead of using hop.",
+                "Bound the rows with allpole.design.stable_coefficients, or if they were stable as",
+                "designed, keep them in float64. If the pole lies between rows, pass",
+                'interpolation="hold". A brief excursion does harm only if the growth is large.',
             )
         if not self.stable:
             return (

@@ -54,12 +54,17 @@ def lfilter(
     check_range("a[0]", a[:1], a[:1] == 0, "non-zero: it divides the other coefficients")
     _check_axis(axis, x)
     b, a = b / a[0], a[1:] / a[0]
+    axes = list(range(x.ndim))
+    axes[axis], axes[-1] = axes[-1], axes[axis]
+
+    def swap_time(array: Array) -> Array:
+        return xp.permute_dims(array, tuple(axes))  # torch.vmap has no rule for moveaxis.
+
     if zi is None:
-        y = iir(xp.moveaxis(x, axis, -1), b, a, backend=backend)
-        return xp.moveaxis(y, -1, axis)
+        return swap_time(iir(swap_time(x), b, a, backend=backend))
     zi = _broadcast_zi(xp, initial[0], x, axis, max(len(b) - 1, len(a)))
-    results = _continue(xp, b, a, xp.moveaxis(x, axis, -1), xp.moveaxis(zi, axis, -1), backend)
-    return tuple(xp.moveaxis(result, -1, axis) for result in results)
+    y, zf = _continue(xp, b, a, swap_time(x), swap_time(zi), backend)
+    return swap_time(y), swap_time(zf)
 
 
 def _continue(

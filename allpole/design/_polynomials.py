@@ -4,14 +4,12 @@ import math
 from collections.abc import Iterable
 from functools import partial, reduce
 
-import array_api_compat
-import numpy as np
-
 from allpole._errors import ArgumentError
 from allpole._operands import (
     Namespace,
     as_operands,
     check_coefficient_axis,
+    check_real,
     check_sample_rate,
     common_shape,
     pad_last_axis,
@@ -44,11 +42,10 @@ def cascade(sections: Iterable[tuple[Array | None, Array | None]]) -> tuple[Arra
             raise ArgumentError(
                 f"sections[{index}] is not a pair (b, a); pass [(b1, a1), (b2, a2), ...]"
             )
-        named |= _name_section(*section, suffix=f" of sections[{index}]")
+        named[f"b of sections[{index}]"], named[f"a of sections[{index}]"] = section
     if not named:
         raise ArgumentError("sections is empty; pass at least one pair (b, a)")
-    xp, arrays = as_operands(real=False, **named)
-    _check_sections(dict(zip(named, arrays, strict=True)))
+    xp, arrays = _section_operands(named)
     multiply = partial(_multiply, xp)
     b = reduce(multiply, arrays[2::2], 1 * arrays[0])
     a = reduce(multiply, [pad_last_axis(xp, a, 1, 0, fill=1) for a in arrays[1::2]])
@@ -73,11 +70,8 @@ def frequency_response(
     -------
     array, shape (..., F), or (...) for a scalar frequency
     """
-    as_operands(frequency_hz=frequency_hz, real=True)
-    xp, (b, a, frequency_hz) = as_operands(
-        real=False, **_name_section(b, a), frequency_hz=frequency_hz
-    )
-    _check_sections({"b": b, "a": a})
+    check_real("frequency_hz", frequency_hz)
+    xp, (b, a, frequency_hz) = _section_operands({"b": b, "a": a}, frequency_hz=frequency_hz)
     if frequency_hz.ndim > 1:
         raise ArgumentError(
             f"frequency_hz has shape {tuple(frequency_hz.shape)}, but all rows share it; "
@@ -89,21 +83,22 @@ def frequency_response(
     return response if frequency_hz.ndim else response[..., 0]
 
 
-def _name_section(b: Array | None, a: Array | None, suffix: str = "") -> dict[str, Array]:
-    # The stand-ins are float32, so that they widen nothing.
-    return {
-        f"b{suffix}": np.ones(1, np.float32) if b is None else b,
-        f"a{suffix}": np.ones(0, np.float32) if a is None else a,
-    }
-
-
-def _check_sections(arrays: dict[str, Array]) -> None:
-    for name, array in arrays.items():
-        check_coefficient_axis(name, array)
-        if name.startswith("b") and array.shape[-1] == 0:
+def _section_operands(
+    sections: dict[str, Array | None], **others: Array
+) -> tuple[Namespace, list[Array]]:
+    """Promote and check coefficients whose names start with b or a, and fill in each None."""
+    given = {name: value for name, value in sections.items() if value is not None} | others
+    xp, arrays = as_operands(real=False, **(given or {"nothing": 0}))
+    found, like = dict(zip(given, arrays, strict=False)), arrays[0]
+    for name in sections:
+        least = int(name.startswith("b"))
+        if name not in found:
+            found[name] = xp.ones((least,), dtype=like.dtype, device=like.device)
+        check_coefficient_axis(name, found[name])
+        if found[name].shape[-1] < least:
             raise ArgumentError(f"{name} has no coefficients; pass [1] or None for no zeros")
-    shapes = {name: array.shape[:-1] for name, array in arrays.items()}
-    common_shape("batch and row axes", shapes)
+    common_shape("batch and row axes", {name: found[name].shape[:-1] for name in sections})
+    return xp, [found[name] for name in (*sections, *others)]
 
 
 def _multiply(xp: Namespace, left: Array, right: Array) -> Array:
@@ -116,6 +111,6 @@ def _multiply(xp: Namespace, left: Array, right: Array) -> Array:
 
 
 def _evaluate(xp: Namespace, polynomial: Array, angle: Array) -> Array:
-    lags = xp.arange(polynomial.shape[-1], device=array_api_compat.device(angle))
+    lags = xp.arange(polynomial.shape[-1], device=angle.device)
     powers = xp.exp(-1j * xp.astype(lags, angle.dtype)[:, None] * angle)
     return xp.astype(polynomial, powers.dtype, copy=False) @ powers

@@ -3,8 +3,7 @@
 import math
 from numbers import Real
 
-import array_api_compat
-
+from allpole._arrays import is_complex
 from allpole._errors import ArgumentError
 from allpole._operands import Namespace, as_operands, check_coefficient_axis, clamp
 from allpole.protocol import Array
@@ -84,7 +83,7 @@ def stable_coefficients(
     total = clamp(xp, xp.sum(xp.abs(wide), axis=-1, keepdims=True), knee)
     scale = (knee + headroom * xp.tanh((total - knee) / headroom)) / total
     a = _step_up(xp, xp.tanh(scale * wide))
-    lags = xp.arange(1, a.shape[-1] + 1, dtype=xp.float64, device=array_api_compat.device(a))
+    lags = xp.arange(1, a.shape[-1] + 1, dtype=xp.float64, device=a.device)
     return xp.astype(a * max_radius**lags, raw.dtype, copy=False)
 
 
@@ -139,4 +138,5 @@ def _step_up(xp: Namespace, reflection: Array) -> Array:
 
 
 def _mirror(xp: Namespace, a: Array) -> Array:
-    return xp.conj(xp.flip(a, axis=-1))
+    flipped = xp.flip(a, axis=-1)
+    return xp.conj(flipped) if is_complex(a) else flipped
