@@ -29,6 +29,19 @@ def test_default_path_is_within_ten_times_the_sequential_error(name, dtype, leng
     assert errors.corrections is not None or name in BEYOND_CORRECTION
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_random_narrow_resonances_on_other_signals(seed):
+    rng = np.random.default_rng(seed)
+    n = np.arange(rng.integers(2048, 12_000))
+    bursts = rng.standard_normal(len(n)) * (n % 3000 < 500)
+    for x in (np.full(len(n), 0.3), np.sin(0.01 * n), 1.0 * (n == 5), bursts):
+        for pairs in (1, 2, 3):
+            radii, angles = 1 - 10 ** rng.uniform(-3, -1, pairs), 10 ** rng.uniform(-2, 0.4, pairs)
+            poles = radii * np.exp(1j * angles)
+            errors = measure(x, np.poly([*poles, *poles.conj()])[None, 1:], adjoint=seed % 2 == 1)
+            assert errors.default <= 10 * errors.sequential
+
+
 def test_chunks_without_their_check_fail_that_test():
     check = "return jump - allowed <= 0 &&"
     launcher = CpuLauncher(

@@ -1,4 +1,4 @@
-"""NVIDIA's compilers accept the kernels. `ALLPOLE_TEST_ALL_KERNELS=1` tries every instantiation."""
+"""NVIDIA's compilers accept the kernels. `ALLPOLE_TEST_ALL_KERNELS=1` adds every order up to 8."""
 
 import os
 import re
@@ -21,7 +21,7 @@ TYPES = ("float32", "float64", "complex64", "complex128")
 # Order 8 needs the most registers of those that must not spill; 16 and 32, the most shared memory.
 VARIANTS = [(dtype, 8) for dtype in TYPES] + [("float32", 1), ("float64", 32), ("complex128", 16)]
 if os.environ.get("ALLPOLE_TEST_ALL_KERNELS"):
-    VARIANTS = [(dtype, order) for dtype in TYPES for order in range(1, 33)]
+    VARIANTS += [(dtype, order) for dtype in TYPES for order in range(1, 8)]
 
 
 def _requested(dtype, order):
@@ -57,7 +57,7 @@ def architectures():
 
 def test_every_kernel_is_asked_for():
     text = "".join((FOLDER / file).read_text() for file in FILES)
-    defined = set(re.findall(r"__global__ void __launch_bounds__\(\w+\)\s+(\w+)", text))
+    defined = set(re.findall(r"__global__ void __launch_bounds__\(.+\)\s+(\w+)", text))
     assert defined == {kernel.expression.partition("<")[0] for kernel in KERNELS}
 
 

@@ -85,8 +85,8 @@ def test_a_second_device():
     _need_two_devices()
     with cupy.cuda.Device(1):
         x = cupy.array([1.0, 0, 0, 0])
-    y = allpole.forward(x, [-0.5])
-    assert (y.device.id, y.tolist()) == (1, IMPULSE_RESPONSE)
+    y, state = allpole.forward(x, [-0.5], return_state=True)
+    assert (y.device.id, state.device.id, y.tolist()) == (1, 1, IMPULSE_RESPONSE)
     with pytest.raises(allpole.AllpoleError, match="one device"):
         allpole.forward(x, cupy.array([-0.5]))
 

@@ -41,6 +41,7 @@ def harness(rule):
 def test_the_hypothesis_suite(harness):
     report = check_backend("cuda-harness", effort="standard", seed=0)
     assert report.failures == []
+    assert all(check.cases for check in report.checks)
 
 
 @pytest.mark.parametrize("backwards", [False, True])

@@ -85,7 +85,7 @@ def _run_sanitized(plant_fault):
 
     launcher = CpuLauncher(flags=SANITIZED, read_source=read_source)
     for rule in (short_chunks, whole_rows):
-        for dtype, order in [("float64", 3), ("complex128", 16), ("float64", 33)]:
+        for dtype, order in [("float32", 3), ("complex128", 16), ("float64", 33)]:
             check(HarnessBackend(rule, launcher), edge_calls(dtype, order))
 
 

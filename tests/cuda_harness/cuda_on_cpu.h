@@ -4,7 +4,7 @@
 #define __global__
 #define __device__
 #define __host__
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 #define __shared__ static  // Blocks run one at a time.
 #define __syncthreads() static_cast<void>(barrier(__COUNTER__, false))
 #define __syncthreads_or(vote) barrier(__COUNTER__, vote)
@@ -46,5 +46,7 @@ struct Entry<Kernel> {
     Kernel(*static_cast<Parameters*>(arguments[I])...);
   }
 
-  static void thread(void** arguments) { call<__integer_pack(int{sizeof...(Parameters)})...>(arguments); }
+  static void thread(void** arguments) {
+    call<__integer_pack(int{sizeof...(Parameters)})...>(arguments);
+  }
 };

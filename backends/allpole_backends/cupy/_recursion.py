@@ -31,7 +31,7 @@ class _Pass(IntEnum):
 
 
 def chunk_length(rows: int, length: int, order: int) -> int:
-    """The default rule. It sees only shapes, so a call gives the same bits on every device."""
+    """The default rule. It sees only shapes, so the rounding does not depend on the device."""
     passes = order + 3
     if length < _SHORTEST_CHUNKED_SIGNAL or rows * passes > _THREADS_THAT_FILL_A_DEVICE:
         return length

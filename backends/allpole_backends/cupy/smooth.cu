@@ -13,7 +13,8 @@ __global__ void __launch_bounds__(kWarp)
   __shared__ SignalTile<T> signal;
 
   for (Index base = first_item(kWarp); base < chunks.total(); base += grid_items(kWarp)) {
-    const Index item = base + thread_rank(), row = item / chunks.per_row, chunk = item % chunks.per_row;
+    const Index item = base + thread_rank();
+    const Index row = item / chunks.per_row, chunk = item % chunks.per_row;
     const bool active = chunks.needed(row), linked = chunk < chunks.per_row - 1;
     auto remaining = chunks.samples<false>(row, chunk, length);
     const Index x_origin = x.origin(row), y_origin = y.origin(row);

@@ -2,10 +2,11 @@
 #include "operands.cuh"
 
 constexpr int kBlock = 256;
+constexpr int kResidentBlocks = 2;  // Left to itself, the compiler spills registers to fit more.
 
 // A thread computes one output sample.
 template <class T>
-__global__ void __launch_bounds__(kBlock)
+__global__ void __launch_bounds__(kBlock, kResidentBlocks)
     fir(const Strided<T> x, const Strided<T> b, const Strided<T> state, T* y, const Timeline time,
         const Index rows, const Index order) {
   const Index total = rows * time.length;
@@ -21,7 +22,7 @@ __global__ void __launch_bounds__(kBlock)
 
 // A thread computes the gradient in one input sample or, before time 0, in one entry of the state.
 template <class T>
-__global__ void __launch_bounds__(kBlock)
+__global__ void __launch_bounds__(kBlock, kResidentBlocks)
     fir_transposed(const Strided<T> grad_y, const Strided<T> b, const Strided<T> grad_state,
                    const Strided<T> grad_x, const Timeline time, const Index rows,
                    const Index order) {
@@ -53,7 +54,7 @@ struct Reduction {
 // touches, with its interpolation weights. Feedback taps start at lag 1 and are subtracted.
 // `sums` is (groups * pieces, outputs).
 template <class T, class Sum>
-__global__ void __launch_bounds__(kBlock)
+__global__ void __launch_bounds__(kBlock, kResidentBlocks)
     correlate(const Strided<T> grad, const Strided<T> signal, const Strided<T> state, Sum* sums,
               const Timeline time, const Reduction plan, const Index feedback) {
   using W = Wide<T>;
@@ -94,7 +95,7 @@ __global__ void __launch_bounds__(kBlock)
 
 // Adds up `sums`, which is (parts, outputs), with `team_size` threads for each output.
 template <class T>
-__global__ void __launch_bounds__(kBlock)
+__global__ void __launch_bounds__(kBlock, kResidentBlocks)
     add_parts(const Wide<T>* sums, T* result, const Index outputs, const Index parts,
               const Index team_size) {
   const int team = static_cast<int>(team_size), teams = kBlock / team;
@@ -103,7 +104,9 @@ __global__ void __launch_bounds__(kBlock)
     const Index output = base + thread_rank() / team;
     Wide<T> sum = {};
     if (output < outputs) {
-      for (Index part = member; part < parts; part += team) sum = sum + sums[part * outputs + output];
+      for (Index part = member; part < parts; part += team) {
+        sum = sum + sums[part * outputs + output];
+      }
     }
     sum = team_sum<kBlock>(sum, team);
     if (output < outputs && member == 0) result[output] = convert<T>(sum);
