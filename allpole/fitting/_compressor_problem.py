@@ -13,18 +13,24 @@ import numpy as np
 
 import allpole
 from allpole import design
+from allpole.fitting._compressor_parameters import (
+    ATTACK,
+    MAKEUP_DB,
+    PAPER_SIZE,
+    RELEASE,
+    RMS,
+    SLOPE,
+    SLOW_ATTACK,
+    SLOW_MIX,
+    SLOW_RELEASE,
+    TAPS,
+    THRESHOLD_DB,
+    TONE_SIZE,
+    tone_filter,
+)
 from allpole.fitting._effect import DC_BLOCKER
 from allpole.fitting._pair import Pair
 from allpole.models._compressor_curve import LOG_POWER_PER_DB
-from allpole.models._compressor_tone import TAP_COUNT, low_shelf
-
-# The parameter vector. Times and the shelf's corner are natural logarithms of seconds and hertz.
-# A vector may end after the paper's six, after the tone stage or after the slow smoother.
-THRESHOLD_DB, SLOPE, RMS, ATTACK, RELEASE, MAKEUP_DB, HIGHPASS_HZ, SHELF, SHELF_DB = range(9)
-PAPER_SIZE = HIGHPASS_HZ
-TAPS = slice(SHELF_DB + 1, SHELF_DB + 1 + TAP_COUNT)
-TONE_SIZE = TAPS.stop
-SLOW_ATTACK, SLOW_RELEASE, SLOW_MIX = range(TONE_SIZE, TONE_SIZE + 3)
 
 _BLOCK_SAMPLES = 2**14  # A block's Jacobian stays in the cache.
 _COMPLEX_STEP = 1e-30
@@ -198,18 +204,3 @@ class _Tone:
             dx, self._filter.b, self._filter.a, state=self._d_state, return_state=True
         )
         return y, np.concatenate([rows[:MAKEUP_DB], own_rows, rows[MAKEUP_DB:]])
-
-
-def tone_filter(parameters: np.ndarray, sample_rate: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return `(b, a)` of the make-up gain and the tone stage, for `(..., size)` parameters."""
-    makeup = 10 ** (parameters[..., MAKEUP_DB, None] / 20)
-    if parameters.shape[-1] == PAPER_SIZE:
-        return makeup, makeup[..., :0]
-    shelf_gain = 10 ** (parameters[..., SHELF_DB] / 20)
-    return design.cascade(
-        [
-            (makeup * parameters[..., TAPS], None),
-            low_shelf(np.exp(parameters[..., SHELF]), shelf_gain, sample_rate),
-            low_shelf(parameters[..., HIGHPASS_HZ], 0, sample_rate),
-        ]
-    )

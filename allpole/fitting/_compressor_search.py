@@ -3,37 +3,30 @@
 import itertools
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
-import torch
 
 import allpole
 from allpole import design
-from allpole.fitting._compressor_problem import (
+from allpole.fitting._compressor_parameters import (
     ATTACK,
-    HIGHPASS_HZ,
     MAKEUP_DB,
     PAPER_SIZE,
     RELEASE,
     RMS,
-    SHELF,
-    SHELF_DB,
     SLOPE,
-    SLOW_ATTACK,
-    SLOW_MIX,
-    SLOW_RELEASE,
-    TAPS,
     THRESHOLD_DB,
     TONE_SIZE,
-    CompressorProblem,
-    tone_filter,
+    bounds,
+    decibels,
+    to_model,
+    with_tone_stage,
 )
+from allpole.fitting._compressor_problem import CompressorProblem
 from allpole.fitting._effect import Monitor
 from allpole.fitting._gauss_newton import Iterate, cost_of, minimise
 from allpole.fitting._pair import Pair
 from allpole.models import Compressor
-from allpole.models._compressor_tone import TAP_COUNT
 
 _EXCERPT_SAMPLES = 2**19
 _RUN_IN_SAMPLES = 2**17
@@ -57,8 +50,8 @@ _FIRST_MIX = 0.3
 _SLOW_TIME_FACTORS = ((3.0, 5.0), (10.0, 1.0))
 _WORTH_KEEPING = 0.97  # A further stage must cut the error by 3%.
 _WORTH_A_LEAD = 0.9  # A lead makes the module lag behind the recording.
+_BELOW_THRESHOLD_DB = 0.5
 _EXACT_ESR = 1e-12
-_REFERENCE_HZ = 1000.0
 
 
 def search_compressor(pair: Pair, monitor: Monitor, *, form: str = "default") -> Compressor:
@@ -72,7 +65,8 @@ def search_compressor(pair: Pair, monitor: Monitor, *, form: str = "default") ->
         search.add_tone_stage()
         search.add_slow_smoother(finalists)
     search.polish()
-    return _build(search.problem, search.best.parameters, form)
+    search.anchor_threshold()
+    return search.build()
 
 
 class _Search:
@@ -83,8 +77,8 @@ class _Search:
         self.problem = CompressorProblem(pair, _excerpt(pair))
         _, first, stop = self.problem.span
         self._exact_cost = _EXACT_ESR * float(pair.wet[first:stop] @ pair.wet[first:stop])
-        plain_gain = np.array([0, 0, *np.log([0.001, 0.01, 0.1]), _decibels(pair.gain)])
-        plain_gain = np.clip(plain_gain, *_bounds(pair.sample_rate, PAPER_SIZE))
+        plain_gain = np.array([0, 0, *np.log([0.001, 0.01, 0.1]), decibels(pair.gain)])
+        plain_gain = np.clip(plain_gain, *bounds(pair.sample_rate, PAPER_SIZE))
         self._accept(self.problem, Iterate(plain_gain, cost_of(self.problem, plain_gain), 0))
 
     def fit_paper_form(self) -> list[np.ndarray]:
@@ -114,13 +108,13 @@ class _Search:
             problem = CompressorProblem(
                 self._pair, self.problem.span, lead=lead, tap_penalty=penalty
             )
-            start = _with_tone_stage(paper, self._pair.sample_rate, lead)
+            start = with_tone_stage(paper, self._pair.sample_rate, lead)
             self._descend(problem, start, 6, share, "tone stage", margin * self.best.cost)
 
     def add_slow_smoother(self, finalists: list[np.ndarray]) -> None:
         """To each finalist, add a smoother with a longer release, or one with a longer attack."""
         to_beat, stage = _WORTH_KEEPING * self.best.cost, "slow smoother"
-        tone = _with_tone_stage(self.best.parameters, self._pair.sample_rate)[PAPER_SIZE:]
+        tone = with_tone_stage(self.best.parameters, self._pair.sample_rate)[PAPER_SIZE:]
         scouts: list[Iterate] = []
         for paper, factors in itertools.product(finalists, np.log(_SLOW_TIME_FACTORS)):
             start = np.concatenate([paper, tone, paper[[ATTACK, RELEASE]] + factors, [_FIRST_MIX]])
@@ -145,6 +139,31 @@ class _Search:
         steps = min(_POLISH_SAMPLE_STEPS // self._pair.split, 30)
         self._descend(problem, start, steps, 0.92, "polishing")
 
+    def anchor_threshold(self) -> None:
+        """Tell the threshold from the make-up gain where the level never falls below it.
+
+        One then trades for the other, except in the warm-up, if the device started from rest.
+        """
+        pair, (_, first, stop), start = self._pair, self.problem.span, self.best.parameters
+        if start[SLOPE] == 0:
+            return
+        levels = _detect(pair.dry[:stop] ** 2, math.exp(start[RMS]), pair.sample_rate)
+        if decibels(levels[first:].min()) / 2 < start[THRESHOLD_DB] - _BELOW_THRESHOLD_DB:
+            return
+        span = 0, pair.start, min(first + _RUN_IN_SAMPLES, stop)
+        opening = CompressorProblem(pair, span, lead=self.problem.lead)
+        lower, upper = bounds(pair.sample_rate, start.size)
+        fixed = np.delete(np.arange(start.size), [THRESHOLD_DB, MAKEUP_DB])
+        lower[fixed] = upper[fixed] = start[fixed]
+        end = minimise(opening, start, lower=lower, upper=upper, max_steps=20).parameters
+        cost = cost_of(self.problem, end)
+        if pair.start == 0 and cost <= self.best.cost / _WORTH_KEEPING + self._exact_cost:
+            self._accept(self.problem, Iterate(end, cost, 0))
+        self._monitor.note(
+            "The level stays above the threshold, so the threshold and the make-up gain are "
+            "uncertain. Include a quiet passage to pin them down."
+        )
+
     def _descend(
         self,
         problem: CompressorProblem,
@@ -163,7 +182,7 @@ class _Search:
                 self._accept(problem, point)
             self._monitor.show(share + 0.05 * point.steps / max_steps, stage)
 
-        lower, upper = _bounds(self._pair.sample_rate, start.size)
+        lower, upper = bounds(self._pair.sample_rate, start.size)
         if start.size > PAPER_SIZE and problem.tap_penalty == 0:
             # The tone stage was tried and left out.
             lower[PAPER_SIZE:TONE_SIZE] = upper[PAPER_SIZE:TONE_SIZE] = start[PAPER_SIZE:TONE_SIZE]
@@ -181,7 +200,15 @@ class _Search:
 
     def _accept(self, problem: CompressorProblem, point: Iterate) -> None:
         self.problem, self.best = problem, point
-        self._monitor.keep(partial(_build, problem, point.parameters, self._form))
+        self.build = partial(
+            to_model,
+            point.parameters,
+            self._pair.sample_rate,
+            self._form,
+            inverted=problem.sign < 0,
+            lead=problem.lead,
+        )
+        self._monitor.keep(self.build)
 
 
 def _span(pair: Pair, first: int, stop: int) -> tuple[int, int, int]:
@@ -216,8 +243,7 @@ def _promising_starts(problem: CompressorProblem) -> list[np.ndarray]:
         return []
     best: dict[tuple[str, float], tuple[float, tuple[float, ...]]] = {}
     for rms_s in _RMS_TIMES_S:
-        c = design.time_to_coefficient([rms_s], sample_rate=rate)
-        levels = allpole.iir(power, c, c - 1)
+        levels = _detect(power, rms_s, rate)
         thresholds = np.quantile(levels, _ENERGY_SHARES, weights=power, method="inverted_cdf")
         grid = itertools.product(zip(_ENERGY_SHARES, thresholds, strict=True), _ATTACK_RELEASE_S)
         for (share, threshold), times_s in grid:
@@ -228,6 +254,11 @@ def _promising_starts(problem: CompressorProblem) -> list[np.ndarray]:
     return [np.array(point) for _, point in sorted(set(best.values()))]
 
 
+def _detect(power: np.ndarray, rms_s: float, sample_rate: float) -> np.ndarray:
+    c = design.time_to_coefficient([rms_s], sample_rate=sample_rate)
+    return allpole.iir(power, c, c - 1)
+
+
 def _differ(one: np.ndarray, other: np.ndarray) -> bool:
     """Tell whether two points have clearly different times. Very short ones all sound alike."""
     times = np.maximum([one[RMS:MAKEUP_DB], other[RMS:MAKEUP_DB]], math.log(_SHORT_TIME_S))
@@ -236,71 +267,6 @@ def _differ(one: np.ndarray, other: np.ndarray) -> bool:
 
 def _best_makeup(problem: CompressorProblem, point: list[float]) -> tuple[float, float]:
     """Return the cost at the best make-up gain, and that gain in dB."""
-    blocks = problem.blocks(np.clip(point, *_bounds(problem.pair.sample_rate, PAPER_SIZE)))
+    blocks = problem.blocks(np.clip(point, *bounds(problem.pair.sample_rate, PAPER_SIZE)))
     own, shared, wanted = np.sum([(y @ y, y @ t, t @ t) for y, _, t in blocks], axis=0)
-    return wanted - shared**2 / own, _decibels(shared / own)
-
-
-def _bounds(sample_rate: float, size: int) -> tuple[np.ndarray, np.ndarray]:
-    limits = np.tile([-np.inf, np.inf], (SLOW_MIX + 1, 1))
-    limits[[THRESHOLD_DB, MAKEUP_DB]] = -250, 250
-    limits[SLOPE] = 0, 0.999  # Ratios of 1 to 1000.
-    # Below a quarter of a sample, a smoother follows at once and its time has no gradient.
-    limits[[RMS, ATTACK, RELEASE, SLOW_ATTACK, SLOW_RELEASE]] = np.log([0.25 / sample_rate, 20])
-    limits[HIGHPASS_HZ] = 0, sample_rate / 8
-    limits[SHELF] = np.log([sample_rate / 2000, sample_rate / 4])
-    limits[SHELF_DB] = -30, 30
-    limits[SLOW_MIX] = 0, 1
-    return limits[:size, 0], limits[:size, 1]
-
-
-def _with_tone_stage(parameters: np.ndarray, sample_rate: float, lead: int = 0) -> np.ndarray:
-    """Append a tone stage that does nothing, unless there is one."""
-    if parameters.size > PAPER_SIZE:
-        return parameters
-    shelf = math.log(_reference_hz(sample_rate) / 2)
-    return np.concatenate([parameters, [0, shelf, 0], np.eye(TAP_COUNT)[lead]])
-
-
-def _reference_hz(sample_rate: float) -> float:
-    return min(_REFERENCE_HZ, sample_rate / 8)
-
-
-def _decibels(gain: float) -> float:
-    return 20 * math.log10(max(abs(gain), 1e-12))
-
-
-def _build(problem: CompressorProblem, parameters: np.ndarray, form: Any) -> Compressor:
-    rate, p = problem.pair.sample_rate, parameters.copy()
-    settings: dict[str, Any] = {}
-    if p.size > TONE_SIZE:
-        fast, slow = [ATTACK, RELEASE], [SLOW_ATTACK, SLOW_RELEASE]
-        if p[fast].sum() > p[slow].sum():
-            p[fast], p[slow], p[SLOW_MIX] = p[slow], p[fast], 1 - p[SLOW_MIX]
-        settings["slow_attack_ms"], settings["slow_release_ms"] = 1000 * np.exp(p[slow])
-        settings["slow_mix"] = p[SLOW_MIX]
-    if p.size > PAPER_SIZE:
-        # The make-up takes all of the gain at the reference frequency.
-        response = design.frequency_response(
-            *tone_filter(p, rate), _reference_hz(rate), sample_rate=rate
-        )
-        makeup_db = _decibels(abs(response))
-        settings["taps"] = p[TAPS] * 10 ** ((p[MAKEUP_DB] - makeup_db) / 20)
-        settings["highpass_hz"], settings["shelf_db"] = p[[HIGHPASS_HZ, SHELF_DB]]
-        settings["shelf_hz"] = math.exp(p[SHELF])
-        p[MAKEUP_DB] = makeup_db
-    model = Compressor(
-        rate,
-        form=form,
-        inverted=problem.sign < 0,
-        dtype=torch.float64,
-        threshold_db=p[THRESHOLD_DB],
-        ratio=1 / (1 - p[SLOPE]),
-        attack_ms=1000 * math.exp(p[ATTACK]),
-        release_ms=1000 * math.exp(p[RELEASE]),
-        rms_ms=1000 * math.exp(p[RMS]),
-        makeup_db=p[MAKEUP_DB],
-        **settings,
-    )
-    model.offset_samples = -problem.lead
-    return model
+    return wanted - shared**2 / own, decibels(shared / own)

@@ -19,7 +19,6 @@ MAX_SAMPLES = 2**24
 
 _MAX_CHANNELS = 2
 _MIN_SECONDS = 0.25
-_MIN_LIKENESS = 0.12  # Unrelated music stays under 0.05; a resonant phaser is above 0.4.
 _SILENCE_PEAK = 1e-6
 _NOTABLE_LEVEL_DB = 6.0
 _CLEARLY_BETTER = 1.001
@@ -103,7 +102,7 @@ def make_pair(dry: Take, wet: Take, holdout: float) -> Pair:
     dry, wet = (_usable_part(take, rate, notes) for take in (dry, wet))
     y = _loudest_channel(wet, notes)
     x, match = _best_source(dry, y, notes)
-    if match.likeness < _MIN_LIKENESS:
+    if not match.likeness > 0:
         raise ArgumentError(
             f"{dry.name} and {wet.name} do not line up at any latency; "
             "the wet one must be the dry one played through the effect"

@@ -1,5 +1,6 @@
 """Finds how far one recording lies behind another, and whether they are the same take."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,42 +11,91 @@ _ONSET_LEVEL = 0.05
 _WHITENING_BANDS = 256
 _WHITENING_FLOOR = 1e-4
 
+# Either proves a match. A deep phaser leaves a low peak that stands alone, and a steady tone a
+# high one among equals. Two passages on one instrument give neither.
+_HIGH_LIKENESS = 0.3
+_HIGH_PROMINENCE = 2.0
+_RIVAL_LAGS = np.r_[-(2**14) : -512, 512 : 2**14]
+
+_SIGN_SAMPLES = 2**17
+_MOST_SIGN_SHIFT = 64
+_CLEARLY_FEWER_CLASHES = 0.05
+
 
 class Match(NamedTuple):
-    """`wet[n + latency]` goes with `dry[n]`; `likeness` is from 0, unrelated, to 1."""
+    """`wet[n + latency]` goes with `dry[n]`; `likeness` is at most 1, and 0 if unrelated."""
 
     latency: int
     likeness: float
 
 
 def find_match(dry: np.ndarray, wet: np.ndarray) -> Match:
-    """Match two mono signals, neither silent, at the peak of their whitened correlation.
+    """Match two mono signals at the peak of their whitened correlation.
 
     Whitening leaves one sharp peak, at the first arrival, where a phaser's phase shift or a
     bass note's period would give several.
     """
-    dry_start, wet_start = _excerpt_start(dry), _excerpt_start(wet)
-    dry = dry[dry_start : dry_start + _EXCERPT_SAMPLES]
-    wet = wet[wet_start : wet_start + _EXCERPT_SAMPLES]
+    dry_start, own_start = _excerpt_start(dry), _excerpt_start(wet)
+    dry, best = dry[dry_start : dry_start + _EXCERPT_SAMPLES], Match(0, 0.0)
+    # The wet onset differs after a long latency, but also where a compressor lifts a quiet start.
+    for wet_start in sorted({own_start, dry_start}):
+        excerpt = wet[wet_start : wet_start + _EXCERPT_SAMPLES]
+        if excerpt.size and np.ptp(excerpt) and np.ptp(dry):
+            lag, likeness = _match_excerpts(dry, excerpt)
+            if likeness > best.likeness:
+                best = Match(lag + wet_start - dry_start, likeness)
+    return best
+
+
+def _match_excerpts(dry: np.ndarray, wet: np.ndarray) -> Match:
     size = fft.next_fast_len(dry.size + wet.size, real=True)
     dry_spectrum, wet_spectrum = (fft.rfft(_normalised(x), size) for x in (dry, wet))
     power = np.sqrt(_smoothed_power(dry_spectrum) * _smoothed_power(wet_spectrum))
     weight = 1 / np.sqrt(power + _WHITENING_FLOOR * power.max())
     dry_spectrum *= weight
     wet_spectrum *= weight
-    peak = int(np.abs(fft.irfft(wet_spectrum * dry_spectrum.conj(), size)).argmax())
+    strength = np.abs(fft.irfft(wet_spectrum * dry_spectrum.conj(), size))
+    peak = int(strength.argmax())
     lag = peak if peak < wet.size else peak - size
+    rivals = strength[(peak + _RIVAL_LAGS[np.abs(_RIVAL_LAGS) <= size // 2]) % size]
+    stands_alone = rivals.size > 0 and strength[peak] > _HIGH_PROMINENCE * rivals.max()
 
-    shortest = min(dry.size, wet.size)
-    dry = fft.irfft(dry_spectrum, size)[max(-lag, 0) : dry.size]
-    wet = fft.irfft(wet_spectrum, size)[max(lag, 0) : wet.size]
-    overlap = min(dry.size, wet.size)
-    dry, wet = dry[:overlap], wet[:overlap]
-    energy = float(np.linalg.norm(dry) * np.linalg.norm(wet))
-    correlation = abs(float(dry @ wet)) / energy if energy else 0.0
+    x, y = _overlap(
+        fft.irfft(dry_spectrum, size)[: dry.size], fft.irfft(wet_spectrum, size)[: wet.size], lag
+    )
+    energy = float(np.linalg.norm(x) * np.linalg.norm(y))
+    likeness = abs(float(x @ y)) / energy if energy else 0.0
     # Any two takes can agree over a sliver, such as one note at the end of one of them.
-    likeness = correlation * min(4 * overlap / shortest, 1)
-    return Match(lag + wet_start - dry_start, likeness)
+    is_sliver = 4 * x.size < min(dry.size, wet.size)
+    if is_sliver or not (stands_alone or likeness > _HIGH_LIKENESS):
+        return Match(0, 0.0)
+    return Match(lag + _shift_by_signs(*_overlap(dry, wet, lag)), likeness)
+
+
+def _overlap(dry: np.ndarray, wet: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
+    dry, wet = dry[max(-lag, 0) :], wet[max(lag, 0) :]
+    return dry[: wet.size], wet[: dry.size]
+
+
+def _shift_by_signs(dry: np.ndarray, wet: np.ndarray) -> int:
+    """Return a small correction of the lag, if it makes the signals cross zero together.
+
+    Whitened, a test tone is only the clicks between its levels. A compressor reshapes those and
+    so moves the peak, but it moves no zero crossing.
+    """
+    stride = dry.size // _SIGN_SAMPLES + 1
+    positions = np.arange(_MOST_SIGN_SHIFT, dry.size - _MOST_SIGN_SHIFT, stride)
+    x = dry[positions].astype(np.float64)
+    x *= np.sign(x @ wet[positions])
+
+    @cache
+    def clashes(shift: int) -> float:
+        return -float(np.minimum(x * wet[positions + shift], 0).sum())
+
+    shift, step = 0, 1 if clashes(1) < clashes(-1) else -1
+    while abs(shift) < _MOST_SIGN_SHIFT and clashes(shift + step) < clashes(shift):
+        shift += step
+    return shift if clashes(shift) < _CLEARLY_FEWER_CLASHES * clashes(0) else 0
 
 
 def _excerpt_start(x: np.ndarray) -> int:

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 import allpole
 from allpole import frequency_sampling
@@ -146,7 +147,8 @@ class Compressor(Effect):
     def gain_db(self, x: Tensor) -> Tensor:
         """Return the gain that `(..., T)` audio gets before the make-up: 0 dB or less."""
         x = self._as_working_type(self._check_audio(x))
-        return 20 * self._gain(x, CompressorState(), self.sample_rate)[0].log10()
+        gain, _ = self._gain(x, CompressorState(), self.sample_rate)
+        return 20 * gain.log10() - self.makeup_db[..., None]
 
     def get_extra_state(self) -> Tensor:
         """Put the polarity and the offset, which do not train, in the `state_dict`."""
@@ -164,11 +166,11 @@ class Compressor(Effect):
         state = self._check_state(state)
         x = self._as_working_type(x)
         gain, state = self._gain(x, state, sample_rate)
-        makeup = 10 ** (self.makeup_db[..., None] / 20) * (-1 if self.inverted else 1)
+        y = (-x if self.inverted else x) * gain
         if self.form != "default":
-            return x * gain * makeup, state
-        b = makeup * self._taps_at(sample_rate)
-        y, taps = allpole.fir(x * gain, b[..., None, :], state=state.taps, return_state=True)
+            return y, state
+        b = self._taps_at(sample_rate)[..., None, :]
+        y, taps = allpole.fir(y, b, state=state.taps, return_state=True)
         y, shelf = _shelve(y, self.shelf_hz, 10 ** (self.shelf_db / 20), sample_rate, state.shelf)
         y, highpass = _shelve(y, self.highpass_hz, 0, sample_rate, state.highpass)
         return y, state._replace(taps=taps, shelf=shelf, highpass=highpass)
@@ -176,31 +178,43 @@ class Compressor(Effect):
     def _gain(
         self, x: Tensor, state: CompressorState, sample_rate: float
     ) -> tuple[Tensor, CompressorState]:
+        """Return the gain, make-up included.
+
+        Scaling a filter's input scales its output, so the threshold and the make-up ride through
+        the filters and save passes over the signal. The state holds neither, and stays valid
+        when they change between blocks.
+        """
+        threshold = 10 ** (self.threshold_db[..., None] / 10)
+        makeup = 10 ** (self.makeup_db[..., None] / 20)
+        slope = self.raw["ratio"].sigmoid()[..., None]  # That is, 1 - 1 / ratio.
+
         def coefficient(name: str) -> Tensor:
             # The raw value is the logit of the coefficient at the model's own rate.
-            log_decay = torch.nn.functional.logsigmoid(-self.raw[name])
-            return -(log_decay * (self.sample_rate / sample_rate)).expm1()
+            return -(logsigmoid(-self.raw[name]) * (self.sample_rate / sample_rate)).expm1()
 
-        def curve(power: Tensor) -> Tensor:
-            slope = self.raw["ratio"].sigmoid()  # That is, 1 - 1 / ratio.
-            return static_gain(power, self.threshold_db[..., None], slope[..., None])
+        def one_pole(name: str, scale: Tensor | float = 1) -> tuple[Tensor, Tensor]:
+            c = coefficient(name)[..., None]
+            return (c * scale)[..., None], (c - 1)[..., None]
 
-        def smooth(target: Tensor, stage: str, last: Tensor | None) -> tuple[Tensor, Tensor]:
+        def smooth(stage: str, last: Tensor | None) -> tuple[Tensor, Tensor]:
             times = coefficient(f"{stage}attack_ms"), coefficient(f"{stage}release_ms")
-            return allpole.smooth(target, *times, state=last, return_state=True)
+            first = makeup if last is None else makeup * last
+            y, last = allpole.smooth(target, *times, state=first, return_state=True)
+            return y, last / makeup
 
-        detector = _one_pole(coefficient("rms_ms"))
+        detector = one_pole("rms_ms", 1 / threshold)
         if self.form == "frequency-sampling":
-            target = curve(frequency_sampling(x * x, *detector))
-            # The smoother starts at a gain of 1, and an FFT at 0.
-            return 1 + frequency_sampling(target - 1, *_one_pole(coefficient("attack_ms"))), state
-        power, last_power = allpole.iir(x * x, *detector, state=state.power, return_state=True)
-        target = curve(power)
-        gain, last_gain = smooth(target, "", state.gain)
-        state = state._replace(power=last_power, gain=last_gain)
+            target = static_gain(frequency_sampling(x * x, *detector), slope, makeup)
+            # The smoother starts with no gain reduction, and an FFT at zero.
+            return makeup + frequency_sampling(target - makeup, *one_pole("attack_ms")), state
+        first_power = None if state.power is None else state.power / threshold
+        power, last_power = allpole.iir(x * x, *detector, state=first_power, return_state=True)
+        target = static_gain(power, slope, makeup)
+        gain, last_gain = smooth("", state.gain)
+        state = state._replace(power=last_power * threshold, gain=last_gain)
         if self.form == "paper":
             return gain, state
-        slow_gain, last_slow_gain = smooth(target, "slow_", state.slow_gain)
+        slow_gain, last_slow_gain = smooth("slow_", state.slow_gain)
         mix = self.slow_mix[..., None].to(gain.dtype)
         return gain.lerp(slow_gain, mix), state._replace(slow_gain=last_slow_gain)
 
@@ -272,10 +286,6 @@ class Compressor(Effect):
             )
         inverted = fields.flag("inverted")
         return cls(sample_rate, form=form, inverted=inverted, dtype=torch.float64, **settings)
-
-
-def _one_pole(coefficient: Tensor) -> tuple[Tensor, Tensor]:
-    return coefficient[..., None, None], coefficient[..., None, None] - 1
 
 
 def _shelve(
