@@ -1,5 +1,6 @@
 """Checks of shapes and options, which leave the arrays as the backend protocol wants them."""
 
+import contextlib
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -16,11 +17,13 @@ def check_timing(hop: Any, interpolation: str) -> Timing:
         raise ArgumentError(f'interpolation is {interpolation!r}; expected "linear" or "hold".')
     if hop is None:
         return _EVERY_SAMPLE
-    if isinstance(hop, bool) or not (isinstance(hop, int) or hasattr(hop, "__index__")):
+    if not isinstance(hop, int):
+        with contextlib.suppress(TypeError):
+            hop = operator.index(hop)
+    if isinstance(hop, bool) or not isinstance(hop, int):
         raise ArgumentTypeError(
             f"hop is {hop!r}; expected a whole number of samples. Round it to an int."
         )
-    hop = hop if isinstance(hop, int) else operator.index(hop)
     if hop < 1:
         raise ArgumentError(
             f"hop is {hop}; expected at least 1 sample between rows. "
@@ -88,26 +91,37 @@ def check_state(
     return state
 
 
+def check_initial_state(
+    state: Array | None, size: int, meaning: str, library: str, x: Array
+) -> Array | None:
+    """Like `check_state`, but leave it to the Torch wrapper to make zeros, at less cost."""
+    if state is None and library == "torch":
+        return None
+    return check_state("state", state, size, meaning, library, x)
+
+
 def align_batches(
     names: Sequence[str], arrays: Sequence[Array], core_ranks: Sequence[int]
 ) -> Sequence[Array]:
     """Check that the batch axes broadcast, and give each array the same number of them.
 
-    `core_ranks` counts each array's trailing axes, which are not batch axes.
+    `core_ranks` counts each array's trailing axes, which are not batch axes. None stays None.
     """
-    batch: tuple[int, ...] = ()
-    ragged = False
-    for index, array in enumerate(arrays):
-        own = array.shape[: -core_ranks[index]]
-        if index == 0:
-            batch = own
-        elif len(own) != len(batch) or own != batch:
+    batch, ragged = tuple(arrays[0].shape)[: -core_ranks[0]], False
+    for index in range(1, len(arrays)):
+        if arrays[index] is not None:
+            own = tuple(arrays[index].shape)[: -core_ranks[index]]
             ragged = ragged or len(own) != len(batch)
-            batch = _broadcast(names[index], tuple(own), names[:index], tuple(batch))
+            if own and (ragged or own != batch):
+                batch = _broadcast(names[index], own, names[:index], batch)
     if not ragged:
         return arrays
-    missing = [len(batch) + rank - a.ndim for a, rank in zip(arrays, core_ranks, strict=True)]
-    return [a[(None,) * count] if count else a for a, count in zip(arrays, missing, strict=True)]
+    aligned = list(arrays)
+    for index, array in enumerate(arrays):
+        missing = 0 if array is None else len(batch) + core_ranks[index] - array.ndim
+        if missing:
+            aligned[index] = array[(None,) * missing]
+    return aligned
 
 
 def _broadcast(

@@ -21,6 +21,8 @@ _WORKING_NUMPY_TYPES = frozenset(_NUMPY_TYPES)
 
 def library_of(value: object) -> str:
     """Return "torch", "cupy", or "numpy" for everything else."""
+    if type(value) is np.ndarray:
+        return "numpy"
     torch = sys.modules.get("torch")
     if torch is not None and isinstance(value, torch.Tensor):
         return "torch"

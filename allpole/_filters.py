@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from allpole._arguments import (
     align_batches,
+    check_initial_state,
     check_rows,
     check_signal,
     check_size,
@@ -70,10 +71,11 @@ def forward(
     library, (x, a, state) = unify(names, (x, a, state))
     timing = check_timing(hop, interpolation)
     a = check_rows("a", a, check_signal("x", x), hop)
-    state = check_state("state", state, a.shape[-1], _PAST_OUTPUTS, library, x)
+    order = a.shape[-1]
+    state = check_initial_state(state, order, _PAST_OUTPUTS, library, x)
     x, a, state = align_batches(names, (x, a, state), (1, 2, 1))
     y = run("forward", backend, library, x, a, state, timing)
-    return (y, _next_state(library, y, y, state)) if return_state else y
+    return (y, _next_state(library, y, y, state, order)) if return_state else y
 
 
 def adjoint(
@@ -193,7 +195,7 @@ def tangent(
     arrays = align_batches(names, (y, a, state, dx, da, dstate), (1, 2, 1, 1, 2, 1))
     y, a, state, dx, da, dstate = arrays
     dy = run("tangent", backend, library, dx, da, dstate, a, y, state, timing)
-    return (dy, _next_state(library, dy, dy, dstate)) if return_state else dy
+    return (dy, _next_state(library, dy, dy, dstate, order)) if return_state else dy
 
 
 def fir(
@@ -226,10 +228,11 @@ def fir(
     library, (x, b, state) = unify(names, (x, b, state))
     timing = check_timing(hop, interpolation)
     b = check_rows("b", b, check_signal("x", x), hop)
-    state = check_state("state", state, check_taps(b), _PAST_INPUTS, library, x)
+    zeros = check_taps(b)
+    state = check_initial_state(state, zeros, _PAST_INPUTS, library, x)
     x, b, state = align_batches(names, (x, b, state), (1, 2, 1))
     y = run("fir", backend, library, x, b, state, timing)
-    return (y, _next_state(library, y, x, state)) if return_state else y
+    return (y, _next_state(library, y, x, state, zeros)) if return_state else y
 
 
 def iir(
@@ -269,13 +272,14 @@ def iir(
     b, a = check_rows("b", b, length, hop), check_rows("a", a, length, hop)
     zeros = check_taps(b)
     meaning = "the past inputs for b, then the past outputs for a"
-    state = check_state("state", state, zeros + a.shape[-1], meaning, library, x)
+    state = check_initial_state(state, zeros + a.shape[-1], meaning, library, x)
     x, b, a, state = align_batches(names, (x, b, a, state), (1, 2, 2, 1))
     y = run("iir", backend, library, x, b, a, state, timing)
     if not return_state:
         return y
-    inputs = _next_state(library, y, x, state[..., :zeros])
-    outputs = _next_state(library, y, y, state[..., zeros:])
+    inputs, outputs = (None, None) if state is None else (state[..., :zeros], state[..., zeros:])
+    inputs = _next_state(library, y, x, inputs, zeros)
+    outputs = _next_state(library, y, y, outputs, a.shape[-1])
     return y, namespace(library).concatenate([inputs, outputs], -1)
 
 
@@ -321,12 +325,15 @@ def smooth(
     check_size("state", state, 1, "the last output")
     arrays = align_batches(names, (x, falling[..., None], rising[..., None], state), (1, 1, 1, 1))
     y = run("smooth", backend, library, *arrays)
-    return (y, _next_state(library, y, y, arrays[-1])) if return_state else y
+    return (y, _next_state(library, y, y, arrays[-1], 1)) if return_state else y
 
 
-def _next_state(library: str, y: Array, signal: Array, state: Array) -> Array:
+def _next_state(library: str, y: Array, signal: Array, state: Array | None, size: int) -> Array:
     """The newest samples of `signal`, filled up from the old state, with the batch axes of `y`."""
-    xp, size = namespace(library), state.shape[-1]
+    if library == "numpy" and size <= y.shape[-1] and signal.shape == y.shape:
+        return signal[..., : -size - 1 : -1].copy()  # The usual case, several times sooner.
+    xp = namespace(library)
+    state = filled(library, y, (size,)) if state is None else state
     parts = [xp.flip(signal[..., -size:], (-1,)) if size else state, state]
     parts = [xp.broadcast_to(part, (*y.shape[:-1], part.shape[-1])) for part in parts]
     return xp.concatenate(parts, -1)[..., :size]

@@ -15,6 +15,8 @@ from allpole._extras import explain_import_failure
 from allpole.protocol import Array, Backend
 
 _ENVIRONMENT_VARIABLE = "ALLPOLE_BACKEND"
+_ENVIRONMENT_KEY = getattr(os.environ, "encodekey", str)(_ENVIRONMENT_VARIABLE)
+_ALWAYS_LOOK = (_ENVIRONMENT_KEY,)
 _ENTRY_POINT_GROUP = "allpole.backends"
 AUTO = "auto"
 _BUILT_IN = {
@@ -97,6 +99,9 @@ def choose(argument: str | None) -> tuple[str, str]:
     name = _context_choice.get()
     if name is not None:
         return name, "use_backend"
+    # Looking up an unset variable raises inside `os.environ`, which is slow for a short block.
+    if _ENVIRONMENT_KEY not in getattr(os.environ, "_data", _ALWAYS_LOOK):
+        return AUTO, _ENVIRONMENT_VARIABLE
     return os.environ.get(_ENVIRONMENT_VARIABLE, "").strip().lower() or AUTO, _ENVIRONMENT_VARIABLE
 
 

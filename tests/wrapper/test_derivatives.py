@@ -177,7 +177,5 @@ def test_degenerate_sizes_under_transforms(length, order):
 
     # y[0] = 1 - sum(a), and nothing else depends on `a`.
     expected = 2 * torch.eye(order) + 2 * min(length, 1)
-    torch.testing.assert_close(
-        torch.autograd.functional.hessian(loss, a) if order else expected, expected
-    )
+    torch.testing.assert_close(vjp(grad(loss), a)[1](state)[0], expected @ state)
     torch.testing.assert_close(jvp(grad(loss), (a,), (state,))[1], expected @ state)

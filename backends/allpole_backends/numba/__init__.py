@@ -14,6 +14,10 @@ from allpole_backends.numba._plans import Plan, fuses, plan_filter, plan_smooth
 from allpole_backends.numba._threads import allowed_threads, run_together
 from allpole_backends.numpy import HostBackend
 
+# Until glibc has freed one large block, it hands results of a megabyte or so back to the system
+# after every call, and faulting them in again takes longer than filtering. This one is untouched.
+np.empty(30 * 2**20, np.uint8)
+
 
 class NumbaBackend(HostBackend):
     def __init__(self, thread_limit: int = sys.maxsize) -> None:
@@ -25,7 +29,7 @@ class NumbaBackend(HostBackend):
         return None
 
     def with_thread_limit(self, threads: int) -> Backend:
-        return NumbaBackend(threads)
+        return _limited(threads)
 
     def forward(self, x: Array, a: Array, state: Array, timing: Timing) -> Array:
         a, state = compact(a, state)
@@ -121,6 +125,8 @@ class NumbaBackend(HostBackend):
         """Return the gradients in x, b, a and state. One with no shape is not computed."""
         dtype = inputs[0].dtype
         grad_x, grad_state = np.empty(plan.signal_shape, dtype), np.empty(plan.state_shape, dtype)
+        if plan.kernel is None:
+            grad_state.fill(0)
         allocate, wide = (np.empty, dtype) if plan.sum_type is None else (np.zeros, plan.sum_type)
         grad_b, grad_a = allocate(b_shape or 0, wide), allocate(a_shape or 0, wide)
         flat = [array.ravel() for array in (*inputs, grad_x, grad_state)]
@@ -132,6 +138,8 @@ class NumbaBackend(HostBackend):
 
     def _run(self, plan: Plan, arrays: Sequence[Array], sums: Sequence[Array]) -> None:
         """Share the batch rows out among threads. Different rows may add to the same `sums`."""
+        if plan.kernel is None:
+            return
         threads = plan.useful_threads
         if threads > 1:
             threads = min(threads, self._thread_limit, allowed_threads())
@@ -158,3 +166,6 @@ class NumbaBackend(HostBackend):
                 for total, share in zip(sums, own, strict=True):
                     if share is not total:
                         total += share
+
+
+_limited = functools.cache(NumbaBackend)

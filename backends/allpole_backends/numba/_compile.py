@@ -89,7 +89,7 @@ def _source_digest() -> str:
 def keep_small() -> Any:
     """Stop LLVM from inlining, unrolling and cloning the calling function.
 
-    The loops that matter are unrolled already, and this more than halves the time to compile.
+    Subroutines run once for a tile, so this costs no speed, and kernels compile much sooner.
     """
 
     def emit(builder: Any) -> None:

@@ -13,6 +13,7 @@ from allpole_backends.numba._layout import Shape, lay_out
 
 _VECTOR_BYTES = 32
 _MIN_ROWS_TO_INTERLEAVE = 3
+_MAX_INTERLEAVED_ROW_BYTES = 12  # With more for each sample, the copying costs more than it saves.
 _WORK_PER_THREAD = 400_000  # In samples x (taps + 1): well above the cost of waking a thread.
 _MAX_HOP = 2**53
 
@@ -20,7 +21,8 @@ _remembered = functools.lru_cache(maxsize=256)
 
 
 class Plan(NamedTuple):
-    kernel: Kernel
+    kernel: Kernel | None
+    """None if there are no samples: an empty block should not wait for a compiler."""
     layout: np.ndarray
     sizes: tuple[int, int, int, int]
     """The samples, the hop, the coefficient rows, and the coefficients in a row."""
@@ -60,13 +62,16 @@ def plan_filter(
     per_sample, linear = varies and hop == 1, varies and timing.linear
 
     unrolled = _is_unrolled(taps, poles)
-    lanes = _lanes(dtype, batch) if unrolled else 1
+    streams = per_sample and (taps + poles) * dtype.itemsize > _MAX_INTERLEAVED_ROW_BYTES
+    lanes = _lanes(dtype, batch) if unrolled and not streams else 1
     shared = tuple(shape is not None and shape[:-2] != batch for shape in (b, a))
     summed = not (unrolled and per_sample and frames == length) or any(shared)
     # Long sums along time need double precision. Sums over the batch alone do not.
     sum_type = dtype if per_sample else _double(dtype)
     constants = (lanes, taps, poles, per_sample, linear) if unrolled else (b is None, linear)
-    if grad_y is None:
+    if 0 in (*batch, length):
+        kernel, summed = None, True
+    elif grad_y is None:
         kernel = compile_forward((_unrolled if unrolled else _looped).forward, constants, dtype)
     elif unrolled:
         kernel = compile_adjoint(_unrolled.adjoint, (*constants, summed), dtype, sum_type)
@@ -82,7 +87,9 @@ def plan_smooth(
 ) -> Plan:
     batch, layout = lay_out(x, attack, release, state, grad_y)
     lanes, sum_type = _lanes(dtype, batch), _double(dtype)
-    if grad_y is None:
+    if 0 in (*batch, x[-1]):
+        kernel = None
+    elif grad_y is None:
         kernel = compile_forward(_smoothing.forward, (lanes,), dtype)
     else:
         kernel = compile_adjoint(_smoothing.adjoint, (lanes,), dtype, sum_type)
@@ -102,7 +109,7 @@ def _double(dtype: np.dtype) -> np.dtype:
 
 
 def _plan(
-    kernel: Kernel,
+    kernel: Kernel | None,
     layout: np.ndarray,
     sizes: tuple[int, int, int, int],
     batch: Shape,

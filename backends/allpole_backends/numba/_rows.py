@@ -98,7 +98,6 @@ def deliver(rows: Rows, first: int, count: int) -> None:
 @subroutine
 def accumulate(rows: Rows, first: int, count: int, rows_left: int) -> None:
     """Add the scratch tile to the rows, which may be one and the same. Spare lanes are left out."""
-    keep_small()
     data, starts, scratch = rows
     lanes = lanes_of(scratch)
     for lane in range(min(lanes, rows_left)):

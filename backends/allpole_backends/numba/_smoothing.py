@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from allpole_backends.numba._compile import Kernel, flush_subnormals, keep_small, restore_mode
+from allpole_backends.numba._compile import Kernel, flush_subnormals, restore_mode
 from allpole_backends.numba._layout import GRAD_STATE, SLOTS, STATE, A, B, X, Y
 from allpole_backends.numba._memory import advanced, load, on_stack, store, tile_of
 from allpole_backends.numba._registers import filled_like, where_less
@@ -32,7 +32,6 @@ def forward(lanes: int) -> Kernel:
         end: int,
     ) -> None:
         length = sizes[0]
-        keep_small()
         mode = flush_subnormals()
         like = tile_of(x, lanes)
         starts, single = on_stack(tile_of(layout, lanes), SLOTS), on_stack(like, 1)
@@ -83,7 +82,6 @@ def adjoint(lanes: int) -> Kernel:
         end: int,
     ) -> None:
         length = sizes[0]
-        keep_small()
         mode = flush_subnormals()
         like = tile_of(x, lanes)
         starts, single = on_stack(tile_of(layout, lanes), SLOTS), on_stack(like, 1)

@@ -7,7 +7,7 @@ a tile one segment at a time: the samples that lie between the same two coeffici
 
 from typing import Any
 
-from allpole_backends.numba._compile import Kernel, flush_subnormals, keep_small, restore_mode
+from allpole_backends.numba._compile import Kernel, flush_subnormals, restore_mode
 from allpole_backends.numba._layout import GRAD_STATE, SLOTS, STATE, A, B, X, Y
 from allpole_backends.numba._memory import (
     advanced,
@@ -57,7 +57,6 @@ def forward(lanes: int, taps: int, poles: int, per_sample: bool, linear: bool) -
         x: Any, b: Any, a: Any, state: Any, y: Any, layout: Any, sizes: Any, first: int, end: int
     ) -> None:
         length, hop, frames, _ = sizes
-        keep_small()
         mode = flush_subnormals()
         like = tile_of(x, lanes)
         starts = on_stack(tile_of(layout, lanes), SLOTS)
@@ -141,7 +140,6 @@ def adjoint(
     ) -> None:
         length, hop, frames, _ = sizes
         want_b, want_a = taps > 0 and grad_b.size > 0, poles > 0 and grad_a.size > 0
-        keep_small()
         mode = flush_subnormals()
         like = tile_of(x, lanes)
         starts = on_stack(tile_of(layout, lanes), SLOTS)

@@ -1,6 +1,5 @@
 """Ordinary training: one kernel forwards and one backwards. Anything more takes the general way."""
 
-import functools
 from typing import Any
 
 import torch
@@ -15,6 +14,8 @@ from allpole_backends.torch._slots import Filter, Gradients, Inputs
 
 
 class TorchBackend(DifferentiableBackend):
+    """Unlike other backends, it takes None for the silent state of forward, fir and iir."""
+
     def forward(self, x: Tensor, a: Tensor, state: Tensor, timing: Timing) -> Tensor:
         return self._filter((x, None, a, state), "forward", timing)
 
@@ -44,7 +45,7 @@ class TorchBackend(DifferentiableBackend):
         spec = Filter(method, timing, _kernels.choose(self._kernel, inputs[0]))
         if needs_graph(inputs):
             return _Fused.apply(*inputs, spec)
-        return spec.run(functools.partial(_kernels.call, spec.kernel), inputs)
+        return _kernels.run(spec, inputs)
 
     def _settled(self, like: Tensor) -> str | None:
         """Choose the kernel now, since a backward pass may run outside `use_backend`.
@@ -90,7 +91,7 @@ class _Fused(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, b: Any, a: Any, state: Tensor, spec: Any) -> Tensor:
-        y = spec.run(functools.partial(_kernels.call, spec.kernel), (x, b, a, state))
+        y = _kernels.run(spec, (x, b, a, state))
         _remember(ctx, spec, (x, b, a, state), y)
         return y
 

@@ -2,11 +2,13 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
 
 from allpole import UnavailableError, _registry
+from allpole_backends.torch._slots import Filter, Gradients, Inputs
 
 
 def choose(argument: str | None, like: torch.Tensor) -> str:
@@ -37,23 +39,48 @@ def _automatic_name(device_type: str) -> str:
     return _registry.automatic_name(False)
 
 
-def call(kernel: str, method: str, *arguments: Any) -> Any:
-    """Call a protocol method of the backend named `kernel`, outside autograd."""
-    backend, first = _registry.load(kernel), arguments[0]
+def run(spec: Filter, inputs: Inputs) -> torch.Tensor:
+    """Compute a filter outside autograd, on the backend that `spec` names."""
+    like = inputs[0]
+    call, on_host = _route(spec.kernel, like)
+    return _tensor(spec.run(call, _arrays(inputs)), like) if on_host else spec.run(call, inputs)
+
+
+def run_adjoint(
+    spec: Filter, grad_y: torch.Tensor, inputs: Inputs, y: torch.Tensor, want_b: bool, want_a: bool
+) -> Gradients:
+    call, on_host = _route(spec.kernel, y)
+    if not on_host:
+        return spec.run_adjoint(call, grad_y, inputs, y, want_b, want_a)
+    grad_array, y_array, *arrays = _arrays((grad_y, y, *inputs))
+    gradients: Any = spec.run_adjoint(call, grad_array, arrays, y_array, want_b, want_a)
+    gradients = tuple([None if array is None else _tensor(array, y) for array in gradients])
+    return gradients
+
+
+def _route(kernel: Any, like: torch.Tensor) -> tuple[Callable[..., Any], bool]:
+    """Return the way to the backend's methods, and whether that way takes NumPy arrays."""
+    backend = _registry.load(kernel)
     if backend.library == "torch":
-        return getattr(backend, method)(*arguments)
-    if backend.library == "cupy" and first.is_cuda:
-        from allpole_backends.torch.cuda import call_on_device
-
-        detached = [v.detach() if isinstance(v, torch.Tensor) else v for v in arguments]
-        return call_on_device(getattr(backend, method), first.device, tuple(detached))
-
-    arrays = [v.numpy(force=True) if isinstance(v, torch.Tensor) else v for v in arguments]
+        return lambda method, *arguments: getattr(backend, method)(*arguments), False
+    if backend.library == "cupy" and like.is_cuda:
+        return functools.partial(_call_on_cuda, backend), False
     limited = backend.with_thread_limit(torch.get_num_threads())
-    result = _registry.call(limited, method, "numpy", arrays)
-    if isinstance(result, tuple):
-        return tuple([None if array is None else _tensor(array, first) for array in result])
-    return _tensor(result, first)
+    return lambda method, *arguments: _registry.call(limited, method, "numpy", arguments), True
+
+
+def _call_on_cuda(backend: Any, method: str, *arguments: Any) -> Any:
+    from allpole_backends.torch.cuda import call_on_device
+
+    detached = tuple(v.detach() if isinstance(v, torch.Tensor) else v for v in arguments)
+    return call_on_device(getattr(backend, method), arguments[0].device, detached)
+
+
+def _arrays(tensors: Inputs) -> list[Any]:
+    try:
+        return [None if tensor is None else tensor.numpy() for tensor in tensors]
+    except (RuntimeError, TypeError):  # On another device, lazily conjugated, or in a graph.
+        return [None if tensor is None else tensor.numpy(force=True) for tensor in tensors]
 
 
 def _tensor(array: Any, like: torch.Tensor) -> torch.Tensor:

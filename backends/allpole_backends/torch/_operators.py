@@ -3,7 +3,6 @@
 A saved exported program refers to these names and schemas, so they must stay as they are.
 """
 
-import functools
 from typing import Any
 
 import torch
@@ -12,7 +11,7 @@ from torch import Tensor
 from allpole.protocol import Timing
 from allpole_backends.torch import _kernels
 from allpole_backends.torch._modes import readable
-from allpole_backends.torch._slots import Filter, Gradients, Inputs
+from allpole_backends.torch._slots import Filter, Gradients, Inputs, state_size
 
 _ALIGNMENT_BYTES = 16
 
@@ -20,7 +19,7 @@ _ALIGNMENT_BYTES = 16
 def run(spec: Filter, inputs: Inputs) -> Tensor:
     """Compute a filter: directly if the tensors allow it, and else through the operator."""
     if readable(inputs):
-        return spec.run(_caller(spec.kernel, inputs[0]), inputs)
+        return _kernels.run(_chosen(spec, inputs[0]), inputs)
     return filter_operator(*inputs, spec.method, *spec.timing, spec.kernel)
 
 
@@ -29,7 +28,7 @@ def run_adjoint(
 ) -> Gradients:
     """Like `run`, for the gradients. They are not differentiable."""
     if readable((grad_y, *inputs, y)):
-        return spec.run_adjoint(_caller(spec.kernel, y), grad_y, inputs, y, want_b, want_a)
+        return _kernels.run_adjoint(_chosen(spec, y), grad_y, inputs, y, want_b, want_a)
     grad_x, grad_b, grad_a, grad_state = adjoint_operator(
         grad_y, *inputs, y, want_b, want_a, spec.method, *spec.timing, spec.kernel
     )
@@ -41,8 +40,8 @@ def batch_shape(inputs: Inputs) -> tuple[int, ...]:
     return torch.broadcast_shapes(*(t.shape[:rank] for t in inputs if t is not None))
 
 
-def _caller(kernel: str | None, like: Tensor) -> Any:
-    return functools.partial(_kernels.call, _kernels.choose(kernel, like))
+def _chosen(spec: Filter, like: Tensor) -> Filter:
+    return Filter(spec.method, spec.timing, _kernels.choose(spec.kernel, like))
 
 
 def _as_promised(tensor: Tensor) -> Tensor:
@@ -58,18 +57,18 @@ def filter_operator(
     x: Tensor,
     b: Tensor | None,
     a: Tensor | None,
-    state: Tensor,
+    state: Tensor | None,
     method: str,
     hop: int,
     linear: bool,
     kernel: str | None,
 ) -> Tensor:
     spec = Filter(method, Timing(hop, linear), kernel)
-    return _as_promised(spec.run(_caller(kernel, x), (x, b, a, state)))
+    return _as_promised(_kernels.run(_chosen(spec, x), (x, b, a, state)))
 
 
 @filter_operator.register_fake
-def _(x: Tensor, b: Tensor | None, a: Tensor | None, state: Tensor, *options: Any) -> Tensor:
+def _(x: Tensor, b: Tensor | None, a: Tensor | None, state: Tensor | None, *options: Any) -> Tensor:
     return x.new_empty((*batch_shape((x, b, a, state)), x.shape[-1]))
 
 
@@ -79,7 +78,7 @@ def adjoint_operator(
     x: Tensor,
     b: Tensor | None,
     a: Tensor | None,
-    state: Tensor,
+    state: Tensor | None,
     y: Tensor,
     want_b: bool,
     want_a: bool,
@@ -90,8 +89,8 @@ def adjoint_operator(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """An operator cannot return None, so a gradient that is not wanted is empty."""
     spec = Filter(method, Timing(hop, linear), kernel)
-    grad_x, grad_b, grad_a, grad_state = spec.run_adjoint(
-        _caller(kernel, y), grad_y, (x, b, a, state), y, want_b, want_a
+    grad_x, grad_b, grad_a, grad_state = _kernels.run_adjoint(
+        _chosen(spec, y), grad_y, (x, b, a, state), y, want_b, want_a
     )
     return (
         _as_promised(grad_x),
@@ -107,14 +106,14 @@ def _(
     x: Tensor,
     b: Any,
     a: Any,
-    state: Tensor,
+    state: Tensor | None,
     y: Tensor,
     want_b: bool,
     want_a: bool,
     method: str,
     *options: Any,
 ) -> tuple[Tensor, ...]:
-    state_shape = (*y.shape[:-1], state.shape[-1])
+    state_shape = (*y.shape[:-1], 1 if method == "smooth" else state_size(b, a))
     coefficients = [
         (state_shape if method == "smooth" else tensor.shape) if wanted else (0,)
         for tensor, wanted in ((b, want_b), (a, want_a))

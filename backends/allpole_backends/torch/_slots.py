@@ -1,18 +1,29 @@
 """Calls the protocol's four filters through one signature, so that the wrapper is written once.
 
 A filter takes `(x, b, a, state)`. `forward` has no `b`, `fir` has no `a`, and `smooth` has
-`attack` and `release` in their places. `call(method, *arguments)` reaches the protocol's method.
+`attack` and `release` in their places. A state of None is silence: it is made at the last moment,
+because a small tensor costs more than filtering a short block. `call(method, *arguments)` reaches
+the protocol's method.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from torch import Tensor
+from allpole._arrays import filled, library_of
+from allpole.protocol import Array, Timing
 
-from allpole.protocol import Timing
+Inputs = Sequence[Array]
+Gradients = tuple[Array, Array, Array, Array]
 
-Inputs = tuple[Tensor, Any, Any, Tensor]
-Gradients = tuple[Tensor, Any, Any, Tensor]
+
+def state_size(b: Array, a: Array) -> int:
+    return (0 if b is None else b.shape[-1] - 1) + (0 if a is None else a.shape[-1])
+
+
+def _with_state(x: Array, b: Array, a: Array, state: Array) -> Inputs:
+    if state is None:
+        state = filled(library_of(x), x, (1,) * (x.ndim - 1) + (state_size(b, a),))
+    return x, b, a, state
 
 
 class Filter(NamedTuple):
@@ -22,8 +33,8 @@ class Filter(NamedTuple):
     timing: Timing
     kernel: str | None
 
-    def run(self, call: Callable[..., Any], inputs: Inputs) -> Tensor:
-        x, b, a, state = inputs
+    def run(self, call: Callable[..., Any], inputs: Inputs) -> Array:
+        x, b, a, state = _with_state(*inputs)
         if self.method == "smooth":
             return call("smooth", x, b, a, state)
         if self.method == "iir":
@@ -33,13 +44,13 @@ class Filter(NamedTuple):
     def run_adjoint(
         self,
         call: Callable[..., Any],
-        grad_y: Tensor,
+        grad_y: Array,
         inputs: Inputs,
-        y: Tensor,
+        y: Array,
         want_b: bool,
         want_a: bool,
     ) -> Gradients:
-        x, b, a, state = inputs
+        x, b, a, state = _with_state(*inputs)
         if self.method == "smooth":
             return call("smooth_adjoint", grad_y, x, b, a, y, state)
         if self.method == "iir":
