@@ -240,7 +240,8 @@ def _large(recipe: Recipe) -> Recipe:
         3 if variant.filter == "smooth" else variant.order + variant.zeros + 1
     )
     length = min(_LARGE_SAMPLE_TAPS // taps + recipe.length % 50, _LONGEST_SAMPLES)
-    return recipe._replace(batch=batch, length=length, hop=recipe.hop + length // 64)
+    hop = recipe.hop + length // 64
+    return recipe._replace(batch=batch, length=length, hop=hop, ringing=not variant.wide)
 
 
 _LINEAR_FILTERS = ("forward", "fir", "iir")

@@ -82,7 +82,7 @@ LARGE = (
     Variant("forward", "float32", _WIDE, 2, "per-sample"),
     Variant("forward", "float32", _NARROW, 32, "linear"),
     Variant("forward", "float64", _WIDE, 40, "constant"),
-    Variant("forward", "complex64", _NARROW, 1, "constant"),
+    Variant("forward", "complex128", _NARROW, 2, "per-sample"),
     Variant("fir", "float32", _WIDE, zeros=1, b_rows="linear"),
     Variant("iir", "float32", _WIDE, 2, "constant", 2, "constant"),
     Variant("smooth", "float64", _WIDE),

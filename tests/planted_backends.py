@@ -1,0 +1,164 @@
+"""Third-party backends for the tests: a correct one, and copies of it with one fault each."""
+
+import numpy as np
+
+from allpole.protocol import Backend, Timing
+
+
+class Minimal(Backend):
+    """Only the required methods, written from the protocol's docstrings."""
+
+    def unavailable_reason(self):
+        return None
+
+    def from_numpy(self, array):
+        return array
+
+    def to_numpy(self, array):
+        return array
+
+    def forward(self, x, a, state, timing):
+        order, length = a.shape[-1], x.shape[-1]
+        batch = np.broadcast_shapes(x.shape[:-1], a.shape[:-2], state.shape[:-1])
+        y = np.empty((*batch, order + length), x.dtype)
+        y[..., :order] = state[..., ::-1]
+        for n in range(length):
+            past = y[..., n : n + order][..., ::-1]
+            y[..., order + n] = x[..., n] - (timing.row_at(a, n) * past).sum(-1)
+        return y[..., order:]
+
+    def adjoint(self, grad_y, a, y, state, timing, want_a):
+        *batch, length = grad_y.shape
+        rows, order = a.shape[-2:]
+        state = np.broadcast_to(state, (*batch, order))
+        outputs = np.concatenate([state[..., ::-1], y], -1)
+        grad = np.concatenate([np.zeros_like(state), grad_y], -1)
+        grad_a = np.zeros((*batch, rows, order), a.dtype)
+        for n in reversed(range(length)):
+            g = grad[..., order + n, None]
+            grad[..., n : n + order] -= g * self.adjoint_row(a, n, timing)[..., ::-1]
+            k, next_k, weight = timing.locate(n, rows)
+            product = g * outputs[..., n : n + order][..., ::-1].conj()
+            grad_a[..., k, :] -= (1 - weight) * product
+            grad_a[..., next_k, :] -= weight * product
+        grad_a = self.merge_rows(grad_a, tuple(i for i in range(len(batch)) if a.shape[i] == 1))
+        return grad[..., order:], grad_a, grad[..., :order][..., ::-1]
+
+    def adjoint_row(self, a, n, timing):
+        return timing.row_at(a, n).conj()
+
+    def merge_rows(self, grad_a, axes):
+        return grad_a.sum(axes, keepdims=True)
+
+
+class Absent(Minimal):
+    def unavailable_reason(self):
+        return "its device is unplugged; plug it in"
+
+
+class WrongSign(Minimal):
+    def forward(self, x, a, state, timing):
+        return super().forward(x, -a, state, timing)
+
+
+class WrongGradientSign(Minimal):
+    def merge_rows(self, grad_a, axes):
+        return -super().merge_rows(grad_a, axes)
+
+
+class NotShifted(Minimal):
+    """`gx[n]` takes `a[n, i-1]`, where it should take `a[n+i, i-1]`."""
+
+    def adjoint_row(self, a, n, timing):
+        taps = [timing.row_at(a, max(n - 1 - i, 0))[..., i] for i in range(a.shape[-1])]
+        return np.stack(taps, -1).conj()
+
+
+class DroppedState(Minimal):
+    def forward(self, x, a, state, timing):
+        return super().forward(x, a, np.zeros_like(state), timing)
+
+
+class DroppedStateInAdjoint(Minimal):
+    def adjoint(self, grad_y, a, y, state, timing, want_a):
+        return super().adjoint(grad_y, a, y, np.zeros_like(state), timing, want_a)
+
+
+class MissingConjugate(Minimal):
+    def adjoint_row(self, a, n, timing):
+        return timing.row_at(a, n)
+
+
+class NeverInterpolates(Minimal):
+    def forward(self, x, a, state, timing):
+        return super().forward(x, a, state, Timing(timing.hop))
+
+
+class SinglePrecisionInside(Minimal):
+    def forward(self, x, a, state, timing):
+        rounded = a.astype(np.complex64 if np.iscomplexobj(a) else np.float32)
+        return super().forward(x, rounded.astype(a.dtype), state, timing)
+
+
+class AveragesSharedRows(Minimal):
+    def merge_rows(self, grad_a, axes):
+        return grad_a.mean(axes, keepdims=True) if grad_a.size else super().merge_rows(grad_a, axes)
+
+
+class SkipsLeftoverRows(Minimal):
+    def forward(self, x, a, state, timing):
+        y = super().forward(x, a, state, timing)
+        if y.ndim == 2 and len(y) > 8:
+            y[len(y) // 8 * 8 :] = 0
+        return y
+
+
+class ForgetsBetweenTiles(Minimal):
+    def adjoint_row(self, a, n, timing):
+        return super().adjoint_row(a, n, timing) * (n != 256)
+
+
+class HidesNaN(Minimal):
+    def forward(self, x, a, state, timing):
+        return super().forward(np.nan_to_num(x), a, state, timing)
+
+
+class ClipsCoefficients(Minimal):
+    def forward(self, x, a, state, timing):
+        return super().forward(x, a / np.maximum(abs(a), 1), state, timing)
+
+
+class WritesToInput(Minimal):
+    def forward(self, x, a, state, timing):
+        y = super().forward(x, a, state, timing)
+        if x.flags.writeable:
+            x[...] = 0
+        return y
+
+
+class WidensType(Minimal):
+    def forward(self, x, a, state, timing):
+        return super().forward(x, a, state, timing) * np.float64(1)
+
+
+class Crashes(Minimal):
+    def adjoint(self, *arguments):
+        raise RuntimeError("the kernel did not launch")
+
+
+class ReversedFirState(Minimal):
+    def fir(self, x, b, state, timing):
+        return super().fir(x, b, state[..., ::-1], timing)
+
+
+class PolesBeforeZeros(Minimal):
+    def iir(self, x, b, a, state, timing):
+        zeros = b.shape[-1] - 1
+        resonant = self.forward(x, a, state[..., zeros:], timing)
+        return self.fir(resonant, b, state[..., :zeros], timing)
+
+
+class SwappedSmoothGradients(Minimal):
+    def smooth_adjoint(self, *arguments):
+        grad_x, grad_attack, grad_release, grad_state = super().smooth_adjoint(*arguments)
+        return grad_x, grad_release, grad_attack, grad_state
