@@ -1,5 +1,7 @@
 """What every benchmark shares: timing in turn, agreement checks, peak memory and tables."""
 
+import ctypes
+import gc
 import json
 import os
 import platform
@@ -77,3 +79,33 @@ def write_json(path: Path | None, results: object) -> None:
     if path is not None:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(results, indent=2) + "\n")
+
+
+def peak_resident_bytes(call: Callable[[], object]) -> int | None:
+    """Return how far a call raises the resident memory, or None where Linux cannot tell us."""
+
+    def status_bytes(field: str) -> int:
+        lines = Path("/proc/self/status").read_text().splitlines()
+        return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
+
+    gc.collect()
+    try:
+        ctypes.CDLL(None).malloc_trim(0)  # Or the call would reuse freed memory unseen.
+        Path("/proc/self/clear_refs").write_text("5")
+    except (OSError, AttributeError, TypeError):
+        return None
+    before = status_bytes("VmRSS")
+    call()
+    return status_bytes("VmHWM") - before
+
+
+def format_time(seconds: float) -> str:
+    return (
+        f"{seconds * 1e6:.3g} µs"
+        if seconds < 0.9995e-3
+        else f"{float(f'{seconds * 1e3:.3g}'):g} ms"
+    )
+
+
+def format_megabytes(size_bytes: int | None) -> str:
+    return "-" if size_bytes is None else f"{size_bytes / 1e6:.1f}"

@@ -1,0 +1,52 @@
+"""The problem sizes that the speed benchmarks share, and seeded inputs for them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# No row's coefficients sum to more than this in magnitude, which bounds the filter's gain.
+_FEEDBACK = 0.9
+
+
+class Shape(NamedTuple):
+    batch: int
+    samples: int
+    order: int
+    dtype: str
+    hop: int | None = None
+
+    @property
+    def label(self) -> str:
+        label = f"{self.batch} x {self.samples:,} x {self.order} {self.dtype}"
+        return f"{label}, hop {self.hop}" if self.hop else label
+
+    @property
+    def rows(self) -> int:
+        return -(-self.samples // self.hop) + 1 if self.hop else self.samples
+
+    def signal(self, seed: int) -> np.ndarray:
+        return np.random.default_rng(seed).standard_normal((self.batch, self.samples), self.dtype)
+
+    def coefficients(self, seed: int = 0, extra_taps: int = 0) -> np.ndarray:
+        size = (self.batch, self.rows, self.order + extra_taps)
+        uniform = np.random.default_rng(seed).random(size, self.dtype)
+        return (2 * uniform - 1) * (_FEEDBACK / self.order)
+
+    def tolerance(self, terms: int = 1) -> float:
+        """The relative error of a sum of `terms` rounded results of the filter and its adjoint."""
+        gain = 1 / (1 - _FEEDBACK)
+        return float(np.finfo(self.dtype).eps) * gain * (self.order + 1 + terms**0.5)
+
+
+SAMPLE_RATE = [
+    Shape(34, 6_000, 2, "float32"),
+    Shape(1, 1_323_000, 6, "float64"),
+    Shape(1, 1_323_000, 1, "float32"),
+    Shape(32, 24_000, 22, "float32"),
+    Shape(1, 256, 2, "float32"),
+]
+CONTROL_RATE = [
+    Shape(34, 6_000, 2, "float32", 32),
+    Shape(1, 1_323_000, 6, "float64", 441),
+    Shape(32, 24_000, 22, "float32", 240),
+]
