@@ -64,7 +64,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path, help="the folder that holds synth/")
     parser.add_argument("--width", type=int, default=16)
-    parser.add_argument("--steps", type=int, default=1200)
+    parser.add_argument("--steps", type=int, default=1000)
     parser.add_argument("--checkpoints", type=Path, help="a folder to keep and resume them in")
     parser.add_argument("--json", type=Path, help="where to write the results")
     args = parser.parse_args()

@@ -62,9 +62,9 @@ def fit_and_report(
     """Read, fit, save, report and plot; return the exit code.
 
     `describe(model)` gives the parameters to report, under names that carry their units.
-    `draw(figure, pair, model)` fills an empty figure.
+    `draw(figure, pair, model)` fills an empty figure; `render(model, pair)` matches `pair.wet`.
     """
-    from allpole.fitting._effect import run_search
+    from allpole.fitting._effect import own_delay, run_search
     from allpole.fitting._pair import make_pair, read_take
     from allpole.models import save
 
@@ -78,6 +78,7 @@ def fit_and_report(
     save(fit.model, args.output)
     report = _report(fit, describe(fit.model), args.output, time.perf_counter() - started)
     (print_json if args.json else _print_report)(report)
+    fit.model.offset_samples -= own_delay(pair)  # The pair that is drawn has lost that delay.
     return finish(args, lambda figure: draw(figure, pair, fit.model), interrupted=fit.interrupted)
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from allpole.models import SynthEncoder
 
 _TRAINING_OPTIONS = {
-    "steps": (int, 1200, "in all, counting those before a resume"),
+    "steps": (int, 1000, "in all, counting those before a resume"),
     "batch_size": (int, 8, "notes in a step, over all processes"),
     "learning_rate": (float, 3e-3, "the schedule's peak"),
     "holdout": (float, 0.2, "the share of the notes kept for validation"),

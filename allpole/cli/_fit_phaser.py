@@ -3,7 +3,12 @@
 import argparse
 from typing import Any
 
-from allpole.cli._fit_effect import add_arguments, check_arguments, fit_and_report
+from allpole.cli._fit_effect import (
+    add_arguments,
+    add_method_options,
+    check_arguments,
+    fit_and_report,
+)
 
 
 def add_parser(subparsers: Any) -> None:
@@ -15,9 +20,11 @@ def add_parser(subparsers: Any) -> None:
         "The LFO's rate and shape and the number of stages are found from the recordings.",
     )
     add_arguments(parser, plot_shows="the LFO, and spectrograms of the recording and the model")
-    parser.add_argument("--form", choices=("default", "paper"))
-    parser.add_argument("--method", default="gauss-newton")
-    parser.add_argument("--epochs", type=int)
+    add_method_options(
+        parser,
+        paper_form="paper has a damped LFO, an MLP and one sixth-order filter",
+        default_epochs=10_000,
+    )
     parser.set_defaults(run=run)
 
 

@@ -44,7 +44,7 @@ def add_parser(subparsers: Any) -> None:
     )
     method = parser.add_mutually_exclusive_group()
     method.add_argument(
-        "--steps", metavar="N", type=int, default=200, help="for each note (default: %(default)s)"
+        "--steps", metavar="N", type=int, default=240, help="for each note (default: %(default)s)"
     )
     method.add_argument(
         "--encoder", metavar="ENCODER.pt", help="predict each note with a trained encoder instead"
@@ -111,11 +111,8 @@ def _print_report(report: Mapping[str, Any]) -> None:
     print_line()
     for remark in report["remarks"]:
         print_line(remark)
+    sentence = "Corrected the pitch at {start_s:.3f} s from {given_pitch:g} to {midi_pitch:.1f}."
     for correction in report["corrections"]:
-        print_line(
-            "Corrected the pitch at {start_s:.3f} s from {given_pitch:g} to {midi_pitch:.1f}.".format(
-                **correction
-            )
-        )
+        print_line(sentence.format(**correction))
     print_line(f"Mean MSS {report['mss']:.3f} with the {report['filter']}.")
     print_line(f"Wrote {report['output']} in {report['seconds']:.1f} s.")

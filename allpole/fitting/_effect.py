@@ -129,9 +129,7 @@ def _assess(
     fitted, held_out = score(pair, render(model, pair), block_dc=block_dc)
     gain_fitted, gain_held_out = score(pair, pair.gain * pair.dry, block_dc=block_dc)
     notes = [*pair.notes]
-    # A few samples belong to the device's own response; more is the interface's doing.
-    is_own_delay = abs(pair.latency_samples) <= _LONGEST_OWN_DELAY_SECONDS * pair.sample_rate
-    if not is_own_delay:
+    if own_delay(pair) != pair.latency_samples:
         notes.append("The model leaves that latency out: its output lines up with its input.")
     notes += findings
     if not interrupted and fitted is not None and gain_fitted is not None:
@@ -142,10 +140,16 @@ def _assess(
                 f"The {model.kind} does little better than a plain gain. Check that the dry "
                 f"recording comes first and that the effect is a {model.kind}."
             )
-    if is_own_delay:
-        model.offset_samples += pair.latency_samples
+    model.offset_samples += own_delay(pair)
     esrs = fitted, held_out, gain_fitted, gain_held_out
     return EffectFit(model, *esrs, pair.latency_samples, tuple(notes), interrupted)
+
+
+def own_delay(pair: Pair) -> int:
+    """Return the part of the pair's latency that a finished model has in its `offset_samples`."""
+    # A few samples belong to the device's own response; more is the interface's doing.
+    is_own = abs(pair.latency_samples) <= _LONGEST_OWN_DELAY_SECONDS * pair.sample_rate
+    return pair.latency_samples if is_own else 0
 
 
 def render(model: Effect, pair: Pair) -> np.ndarray:

@@ -45,12 +45,15 @@ class EncoderTraining:
         How the given notes were divided. With none held out, the training notes are scored.
     generated_share
         The share of each batch that the synth made up.
+    processes
+        How many shared the work.
     """
 
     validation_mss: dict[int, float]
     training_notes: int
     validation_notes: int
     generated_share: float
+    processes: int
 
     @property
     def best_step(self) -> int:
@@ -62,7 +65,7 @@ def train_encoder(
     encoder: SynthEncoder,
     notes: NoteSet,
     *,
-    steps: int = 1200,
+    steps: int = 1000,
     batch_size: int = 8,
     learning_rate: float = 3e-3,
     holdout: float = 0.2,
@@ -143,7 +146,9 @@ def train_encoder(
             if progress is not None:
                 progress(step / steps, f"best validation MSS {min(run.history.values()):.3f}")
     encoder.load_state_dict(run.best_weights)
-    return EncoderTraining(run.history, len(training.audio), len(validation.audio), generated_share)
+    return EncoderTraining(
+        run.history, len(training.audio), len(validation.audio), generated_share, team.size
+    )
 
 
 class _Run:

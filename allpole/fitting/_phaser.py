@@ -7,6 +7,7 @@ from allpole.fitting._effect import (
     EffectFit,
     ProgressCallback,
     Search,
+    check_method,
     pair_from_arrays,
     run_search,
 )
@@ -60,6 +61,7 @@ def fit_phaser(
 
 def choose_search(form: str | None, method: str, epochs: int | None) -> Search:
     """Return the search that the options of `fit_phaser` ask for."""
+    check_method(form, method, epochs)
     if method == "gauss-newton":
         return search_paper_phaser if form == "paper" else search_phaser
     sampled = method == "frequency-sampling"

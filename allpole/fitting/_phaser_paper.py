@@ -11,13 +11,13 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from allpole import design
 from allpole._errors import ArgumentError, ArgumentTypeError
-from allpole.fitting._effect import Monitor
+from allpole.fitting._effect import Monitor, check_method
 from allpole.fitting._gauss_newton import minimise
 from allpole.fitting._pair import Pair
 from allpole.fitting._phaser_parameters import (
     AIR_GAIN,
+    AIR_HZ,
     BASS_GAIN,
-    BASS_HZ,
     DELAY,
     DRY,
     FEEDBACK,
@@ -48,12 +48,15 @@ _SHARE_OF_START = 0.05
 # Any function of a cosine goes up as it came down.
 _POINTS = np.eye(SWEEP_POINTS)
 _MIRRORED = np.maximum(_POINTS, _POINTS[:, -np.arange(SWEEP_POINTS)])[:, : SWEEP_POINTS // 2 + 1]
-_COMMON = ((LOOP_HIGHPASS, LOWEST_CORNER), (LOOP, 0.0), (AIR_GAIN, 1.0))
-# What the default form shares with the paper's, whose biquad has room for two of its sections.
-_FAMILIES = [
-    Family((STAGES,), _MIRRORED, preset=(*_COMMON, unused), drifts=False)
-    for unused in ((BASS_GAIN, 1.0), (HIGHPASS, LOWEST_CORNER))
-]
+# What the default form shares with the paper's, whose biquad has room for two shelves. They stay
+# high: in one direct form with the sweep, a pole near 1 magnifies every kink in the coefficients.
+_FAMILY = Family(
+    (STAGES,),
+    _MIRRORED,
+    preset=((LOOP_HIGHPASS, LOWEST_CORNER), (LOOP, 0), (HIGHPASS, LOWEST_CORNER), (BASS_GAIN, 1)),
+    drifts=False,
+    lowest_shelf_hz=1000,
+)
 
 
 def train_paper_phaser(
@@ -89,7 +92,7 @@ def train_paper_phaser(
     """
     if not isinstance(model, PaperPhaser):
         raise ArgumentTypeError(f"model is {type(model).__name__}, but must be a PaperPhaser")
-    check_epochs(epochs)
+    check_method("paper", "paper", epochs)
     dry, wet = (torch.as_tensor(x, device=model.bias.device).detach() for x in (dry, wet))
     if dry.shape != wet.shape:
         raise ArgumentError(
@@ -121,15 +124,9 @@ def train_paper_phaser(
     return history
 
 
-def check_epochs(epochs: Any) -> None:
-    """Refuse anything but a positive whole number."""
-    if not isinstance(epochs, int | np.integer) or epochs < 1:
-        raise ArgumentError(f"epochs is {epochs!r}, but must be a whole number, at least 1")
-
-
 def search_paper_phaser(pair: Pair, monitor: Monitor, share: float = 1.0) -> Any:
     """Fit the default form within the limits of the paper's, and rewrite it as that."""
-    return search_phaser(pair, monitor, families=_FAMILIES, build=_rewrite, share=share)
+    return search_phaser(pair, monitor, family=_FAMILY, build=_rewrite, share=share)
 
 
 def search_by_recipe(
@@ -187,9 +184,9 @@ def _rewrite(guess: Guess, sample_rate: float, level: float) -> PaperPhaser:
     weights = minimise(curve, weights, max_steps=100, tolerance=1e-3).parameters
     vector_to_parameters(torch.from_numpy(weights), model.mlp.parameters())
 
-    poles = pole(torch.from_numpy(vector[[HIGHPASS, BASS_HZ, TREBLE_HZ]]), sample_rate)
-    b, a = tone_sections(poles, torch.from_numpy(vector[[BASS_GAIN, TREBLE_GAIN]]))
-    b, a = design.cascade((b[i], a[i]) for i in (0 if vector[BASS_GAIN] == 1 else 1, 2))
+    poles = pole(torch.from_numpy(vector[[HIGHPASS, TREBLE_HZ, AIR_HZ]]), sample_rate)
+    b, a = tone_sections(poles, torch.from_numpy(vector[[TREBLE_GAIN, AIR_GAIN]]))
+    b, a = design.cascade(zip(b[1:], a[1:], strict=True))
     # The inverse of `design.stability_triangle`.
     squashed = torch.stack([a[0] / 2, (2 * a[1] - a[0].abs()) / (2 - a[0].abs())]) / 0.999
     with torch.no_grad():

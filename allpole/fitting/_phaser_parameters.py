@@ -113,6 +113,7 @@ class Family(NamedTuple):
     held: tuple[int, ...] = ()
     preset: tuple[tuple[int, float], ...] = ()
     drifts: bool = True
+    lowest_shelf_hz: float = 16.0
 
     def holding(self, *entries: int) -> "Family":
         """Return the family with more entries held."""
@@ -148,7 +149,7 @@ def descend(
     lower, upper = np.full_like(restrained.start, -np.inf), np.full_like(restrained.start, np.inf)
     lower[RATE] = 1e-4
     lower[FEEDBACK], upper[FEEDBACK] = -0.99, 0.99
-    lower[CORNERS], upper[CORNERS] = 4, 17
+    lower[CORNERS], upper[CORNERS] = np.log2(family.lowest_shelf_hz), 17
     lower[[LOOP_HIGHPASS, HIGHPASS]], upper[[LOOP_HIGHPASS, HIGHPASS]] = LOWEST_CORNER, 13
     held = [*family.held, *dict(family.preset)]
     lower[held] = upper[held] = restrained.start[held]

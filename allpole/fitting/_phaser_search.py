@@ -1,6 +1,6 @@
 """The phaser's Gauss-Newton fit: starts from the spectra, finished on the waveform."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -28,17 +28,18 @@ _AUDITION_STEPS, _MAX_STEPS = 2, 20
 _HOPELESS = 3.0
 _DRIFT_MUST_GAIN, _INAUDIBLE = 1.1, 1e-6
 _STILL_OCTAVES = 0.05
+_NOTABLE_DRIFT_CYCLES = 0.005
 
 
 def search_phaser(
     pair: Pair,
     monitor: Monitor,
     *,
-    families: Sequence[Family] = (DEFAULT_FAMILY,),
+    family: Family = DEFAULT_FAMILY,
     build: Callable[[Guess, float, float], Effect] = Guess.build,
     share: float = 1.0,
 ) -> Effect:
-    """Return the best phaser of the families, made by `build(guess, sample_rate, level)`.
+    """Return the best phaser of the family, made by `build(guess, sample_rate, level)`.
 
     Progress runs from 0 to `share`.
     """
@@ -57,20 +58,25 @@ def search_phaser(
         done = share * (1 - (1 - _SHARE_OF_STARTS) * 0.75**steps)
         monitor.show(done, f"LFO at {guess.vector[RATE]:.4g} Hz, ESR {100 * least:.3g}%")
 
-    def show_start(index: int, done: float, stage: str) -> None:
-        monitor.show(share * _SHARE_OF_STARTS * (index + done) / len(families), stage)
+    def show_start(done: float, stage: str) -> None:
+        monitor.show(share * _SHARE_OF_STARTS * done, stage)
 
     starts = []
-    for index, family in enumerate(families):
-        for guess in find_starts(pair, level, family, partial(show_start, index)):
-            starts.append((guess._replace(cost=error_of(waveform, guess)), family.holding(DELAY)))
-            keep(starts[-1][0])
-    starts = [(guess, family) for guess, family in starts if guess.cost <= _HOPELESS * least]
+    for guess in find_starts(pair, level, family, show_start):
+        starts.append(guess._replace(cost=error_of(waveform, guess)))
+        keep(starts[-1])
+    starts = [guess for guess in starts if guess.cost <= _HOPELESS * least]
+    improve = partial(descend, waveform, family=family.holding(DELAY))
     if len(starts) > 1:
-        audition = partial(descend, max_steps=_AUDITION_STEPS, on_step=lambda g, _: show_step(g, 0))
-        starts = [(audition(waveform, guess, family), family) for guess, family in starts]
-    start = min(starts, key=lambda start: start[0].cost)
-    best = descend(waveform, *start, max_steps=_MAX_STEPS, on_step=show_step)
+        starts = [
+            improve(
+                guess, max_steps=_AUDITION_STEPS, on_step=lambda better, _: show_step(better, 0)
+            )
+            for guess in starts
+        ]
+    best = improve(
+        min(starts, key=lambda guess: guess.cost), max_steps=_MAX_STEPS, on_step=show_step
+    )
     best = _without_needless_drift(waveform, best, pair)
     _note_doubts(best, pair, monitor)
     return build(best, pair.sample_rate, level)
@@ -94,4 +100,10 @@ def _note_doubts(guess: Guess, pair: Pair, monitor: Monitor) -> None:
         monitor.note(
             "The fitted part holds less than one LFO cycle, so the rate and the rest of the sweep "
             "are guesses; record two cycles or more."
+        )
+    drift = np.abs(guess.drift).max()
+    if drift > _NOTABLE_DRIFT_CYCLES:
+        monitor.note(
+            f"The LFO drifts by up to {drift:.2g} cycles. The model follows it through the fitted "
+            "part and runs steadily after that, so further drift counts as error."
         )

@@ -16,8 +16,6 @@ from allpole.fitting._phaser_parameters import (
     LOOP,
     PHASE,
     RATE,
-    TREBLE_GAIN,
-    TREBLE_HZ,
     Family,
     Guess,
     descend,
@@ -186,12 +184,10 @@ def _tidy(guess: Guess) -> Guess:
 def _round_delay(response: Response, sample_rate: float, guess: Guess, family: Family) -> Guess:
     """Split the delay into whole samples and a rest, for which a shelf becomes an all-pass."""
     spectra = Spectra(fold(response, guess.vector[RATE], phases=64, groups=2), sample_rate)
-    lacks_air = AIR_GAIN in dict(family.preset)
-    corner, gain = (TREBLE_HZ, TREBLE_GAIN) if lacks_air else (AIR_HZ, AIR_GAIN)
     delay = guess.vector[DELAY]
     starts = [guess.changed({DELAY: round(delay)})]
     for whole in (math.floor(delay - 0.1), math.floor(delay - 0.1) - 1):
-        all_pass = {corner: math.log2(sample_rate / math.pi / (delay - whole)), gain: -1}
+        all_pass = {AIR_HZ: math.log2(sample_rate / math.pi / (delay - whole)), AIR_GAIN: -1}
         starts.append(guess.changed({DELAY: whole, **all_pass}))
     plain, *others = (descend(spectra, g, family.holding(DELAY), max_steps=10) for g in starts)
     best = min(others, key=_by_cost)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
-from allpole._errors import ArgumentError
+from allpole._errors import ArgumentError, ArgumentTypeError
 
 
 class _Resolution(NamedTuple):
@@ -42,6 +42,7 @@ class STFTLoss:
     """
 
     def __init__(self, target: Tensor) -> None:
+        _check_tensor("target", target)
         if target.ndim == 0 or target.numel() == 0 or not target.is_floating_point():
             raise ArgumentError(
                 "target must be real floating-point audio of shape (..., T) and not empty, "
@@ -69,6 +70,7 @@ class STFTLoss:
 
     def _distances(self, audio: Tensor) -> tuple[Tensor, Tensor]:
         """Return both distances as `(resolutions, rows)`."""
+        _check_tensor("audio", audio)
         if audio.shape != self._shape:
             raise ArgumentError(
                 f"audio must have the target's shape {tuple(self._shape)}, "
@@ -80,6 +82,13 @@ class STFTLoss:
             for target in self._spectra
         ]
         return torch.stack([pair[0] for pair in pairs]), torch.stack([pair[1] for pair in pairs])
+
+
+def _check_tensor(name: str, value: Any) -> None:
+    if not isinstance(value, Tensor):
+        raise ArgumentTypeError(
+            f"{name} is {type(value).__name__}, but must be a tensor; use torch.from_numpy"
+        )
 
 
 def mirror(positions: Tensor, length: Tensor | int) -> Tensor:

@@ -68,7 +68,7 @@ def fit_synth(
     notes: Iterable[Sequence[float]] | None = None,
     *,
     filter: Literal["lowpass", "biquad"] | None = None,
-    steps: int = 200,
+    steps: int = 240,
     encoder: SynthEncoder | None = None,
     progress: Callable[[float, str], None] | None = None,
 ) -> SynthFit:

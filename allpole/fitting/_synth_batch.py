@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -31,6 +32,7 @@ _BIQUAD_LOWEST_HZ = 20.0
 _BIQUAD_Q_RANGE = (0.05, 40.0)
 _BIQUAD_MIX_RANGE = (1e-6, 30.0)
 _BEND_WEIGHT = 0.3
+_SLIGHT_BEND = 0.02
 
 
 def group_by_length(lengths: Sequence[int]) -> Iterator[list[int]]:
@@ -51,7 +53,7 @@ def to_squareness(shape: Tensor) -> Tensor:
 
 
 class NoteBatch:
-    """Improves notes against their targets. `values` always holds each note's best so far."""
+    """Improves notes against their targets. `values` holds each note's best so far."""
 
     def __init__(
         self, synth: AcidSynth, notes: Sequence[LineNote], targets: Sequence[np.ndarray]
@@ -65,7 +67,7 @@ class NoteBatch:
         rows = [torch.tensor(t)[p] for t, p in zip(targets, self._positions, strict=True)]
         self.target = torch.stack(rows).float()
         self._loss = STFTLoss(self.target)
-        self._limits = self._find_limits()
+        self.limits = self._find_limits()
         self.values = self._read(notes)
         self.losses = self._measure(self.values).nan_to_num(math.inf)
 
@@ -102,11 +104,22 @@ class NoteBatch:
                 audio *= ratio[:, None]
             self._keep(values, self._measure(values, audio))
 
+    @contextmanager
+    def second_start(self, change: Values) -> Iterator[None]:
+        """Make a change even if it is for the worse; after the block, keep the better outcome."""
+        first = self.values, self.losses
+        try:
+            self.losses = torch.full_like(self.losses, math.inf)
+            self.try_out([change], match_level=True)
+            yield
+        finally:
+            self._keep(*first)
+
     def descend(
         self, steps: int, rate: float, blur_rows: float, after_step: Callable[[], None]
     ) -> None:
         """Take projected Adam steps. Curves move in broad strokes at first, then in detail."""
-        free = {name: self.values[name].clone().requires_grad_() for name in self._limits}
+        free = {name: self.values[name].clone().requires_grad_() for name in self.limits}
         fixed = self.values
         optimiser = torch.optim.Adam(free.values(), betas=(0.8, 0.95))
         for step in range(steps):
@@ -119,15 +132,16 @@ class NoteBatch:
             optimiser.param_groups[0]["lr"] = rate * remaining
             optimiser.step()
             for name, value in free.items():
-                value.detach().clamp_(*self._limits[name])
+                value.detach().clamp_(*self.limits[name])
             after_step()
 
     def _measure(self, values: Values, audio: Tensor | None = None) -> Tensor:
-        """Add to the loss a cost for bends, so that a curve stays true between a low note's edges."""
+        """Add a cost for bends, or curves would ripple with the pitch and not bear transposing."""
         losses = self._loss.per_row(self.play(values) if audio is None else audio)
         for name in CURVE_NAMES[self.synth.filter]:
             if values[name].shape[1] > 2:
-                losses = losses + _BEND_WEIGHT * values[name].diff(n=2).square().mean(1)
+                bends = (values[name].diff(n=2).square() + _SLIGHT_BEND**2).sqrt() - _SLIGHT_BEND
+                losses = losses + _BEND_WEIGHT * bends.mean(1)
         return losses
 
     @torch.no_grad()

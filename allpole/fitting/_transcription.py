@@ -2,12 +2,13 @@
 
 import itertools
 import statistics
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage, signal
 
-from allpole._errors import ArgumentError
+from allpole._errors import ArgumentError, ArgumentTypeError
+from allpole._operands import check_sample_rate
 from allpole.fitting._notes import Note
 from allpole.fitting._pitch import LOWEST_HZ, PERIODIC, LowBand, Pitch
 from allpole.models._synth_source import midi_to_hz
@@ -26,6 +27,7 @@ _ATTACK_DB = 3.0
 _TRACK_WINDOW_S = 0.06
 _TRACK_HOP_S = 0.005
 _STEADY_FRAMES = 5
+_LEAST_PERIODIC_SHARE = 0.25  # Some frames of noise repeat by chance.
 _SAME_PITCH_SEMITONES = 0.6
 
 
@@ -36,12 +38,17 @@ class _Run(NamedTuple):
     midi_pitch: float
 
 
-def as_mono(audio: np.ndarray, sample_rate: float) -> np.ndarray:
+def as_mono(audio: Any, sample_rate: float) -> np.ndarray:
     """Check a recording of shape `(T,)` or `(channels, T)`, and mix it to one float64 channel."""
-    samples = np.asarray(audio, dtype=np.float64)
+    try:
+        samples = np.asarray(audio.detach().cpu() if hasattr(audio, "detach") else audio, float)
+    except (TypeError, ValueError):
+        raise ArgumentTypeError(
+            f"audio is {type(audio).__name__}, but must be an array of samples; read the file first"
+        ) from None
     if samples.ndim not in (1, 2) or not 0 < len(samples) <= samples.shape[-1]:
         raise ArgumentError(f"audio has shape {samples.shape}, but must be (T,) or (channels, T)")
-    if not 4000 <= sample_rate < np.inf:
+    if check_sample_rate(sample_rate) < 4000:
         raise ArgumentError(f"the sample rate is {sample_rate} Hz; resample to 4000 Hz or more")
     if not np.isfinite(samples).all():
         raise ArgumentError("the audio holds NaN or infinite samples; repair it first")
@@ -52,7 +59,7 @@ def as_mono(audio: np.ndarray, sample_rate: float) -> np.ndarray:
     return mono
 
 
-def find_notes(audio: np.ndarray, sample_rate: float) -> list[Note]:
+def find_notes(audio: Any, sample_rate: float) -> list[Note]:
     """Find the onsets, lengths and pitches in a recording of one note at a time.
 
     Parameters
@@ -80,7 +87,7 @@ def find_notes(audio: np.ndarray, sample_rate: float) -> list[Note]:
             midi_pitch = note_pitch(low, start_s, end_s)
             if end_s - start_s >= _SHORTEST_NOTE_S and midi_pitch is not None:
                 notes.append(Note(start_s, end_s - start_s, midi_pitch))
-    return notes
+    return _advance_late_attacks(low, notes)
 
 
 def note_pitch(low: LowBand, start_s: float, end_s: float) -> float | None:
@@ -89,8 +96,26 @@ def note_pitch(low: LowBand, start_s: float, end_s: float) -> float | None:
     if pitch.aperiodicity < PERIODIC:
         return low.refine(start_s, end_s, pitch.midi_pitch)
     # A slide does not repeat as a whole, but its parts nearly do.
-    frames = [frame for _, frame in _track(low, start_s, end_s) if frame.aperiodicity < PERIODIC]
-    return statistics.median_low(frame.midi_pitch for frame in frames) if frames else None
+    frames = _track(low, start_s, end_s)
+    pitches = [frame.midi_pitch for _, frame in frames if frame.aperiodicity < PERIODIC]
+    is_pitched = len(pitches) > _LEAST_PERIODIC_SHARE * len(frames)
+    return statistics.median_low(pitches) if is_pitched else None
+
+
+def _advance_late_attacks(low: LowBand, notes: list[Note]) -> list[Note]:
+    """An attack shows at the wave's first edge, up to a period after the pitch has changed."""
+    for index in range(1, len(notes)):
+        before, after = notes[index - 1 : index + 1]
+        is_joined = after.start_s - before.start_s - before.duration_s < _FRAME_HOP_S
+        if not is_joined or abs(before.midi_pitch - after.midi_pitch) < _SAME_PITCH_SEMITONES:
+            continue
+        reach_s = min(1.1 / midi_to_hz(after.midi_pitch), before.duration_s / 2)
+        runs = _Run(after.start_s - reach_s, before.midi_pitch), _Run(*after[::2])
+        lead_s = after.start_s - _locate_change(low, *runs)
+        if lead_s > _FRAME_S:
+            notes[index - 1] = before._replace(duration_s=before.duration_s - lead_s)
+            notes[index] = Note(after.start_s - lead_s, after.duration_s + lead_s, after.midi_pitch)
+    return notes
 
 
 def _split_at_rests(
@@ -196,6 +221,8 @@ def _locate_change(low: LowBand, before: _Run, after: _Run) -> float:
     """Find where the signal stops repeating the earlier period and starts to repeat the later."""
     first, last = (round(run.middle_s * low.sample_rate) for run in (before, after))
     positions = np.arange(first, last)
+    if not positions.size:
+        return after.middle_s
     misfits = []
     for run, direction in ((before, -1), (after, 1)):
         period = low.sample_rate / midi_to_hz(run.midi_pitch)

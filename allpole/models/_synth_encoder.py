@@ -55,7 +55,6 @@ class SynthEncoder(nn.Module):
         self.blocks = nn.Sequential(
             *(_block(width if i else 1, width, dilation) for i, dilation in enumerate(_DILATIONS))
         )
-        self.blocks.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         per_note, per_row = synth.raw_sizes
         self.row_head = nn.Linear(width, per_row)
         self.note_heads = nn.ModuleList(
@@ -141,11 +140,18 @@ def read_encoder_file(path: StrPath) -> dict[str, Any]:
     return content
 
 
+class _LayerNorm(nn.Module):
+    """Normalises each channel over its frequencies and frames, for notes of any length."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        # Convolutions and pooling are quicker with the channels last in memory.
+        return nn.functional.group_norm(x, x.shape[1]).to(memory_format=torch.channels_last)
+
+
 def _block(inputs: int, outputs: int, dilation: int) -> nn.Module:
     padding = (_KERNEL[0] // 2, _KERNEL[1] // 2 * dilation)
     return nn.Sequential(
-        # Layer norm over each channel's frequencies and frames, for notes of any length.
-        nn.GroupNorm(inputs, inputs, affine=False),
+        _LayerNorm(),
         nn.Conv2d(inputs, outputs, _KERNEL, padding=padding, dilation=(1, dilation)),
         nn.MaxPool2d((2, 1)),
         nn.PReLU(outputs),

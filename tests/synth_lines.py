@@ -1,0 +1,68 @@
+"""Bass lines for the synth's tests: the paper's equations in plain NumPy, and another synth."""
+
+import numpy as np
+from scipy import signal
+
+from allpole.models import LineNote, SynthLine
+
+RATE = 16000
+HOP = 80
+
+
+def hertz(midi_pitch):
+    return 440 * 2 ** ((midi_pitch - 69) / 12)
+
+
+def cookbook_lowpass(cutoff_hz, q, rate):
+    """Rows of b0, b1, b2, a1, a2."""
+    angle = 2 * np.pi * np.asarray(cutoff_hz) / rate
+    alpha, cos = np.sin(angle) / (2 * np.asarray(q)), np.cos(angle)
+    terms = [(1 - cos) / 2, 1 - cos, (1 - cos) / 2, -2 * cos, 1 - alpha]
+    return np.stack([term / (1 + alpha) for term in terms], -1)
+
+
+def plain_note(rows, hop, rate, length, f0, duration_s, shape, decay, gain, drive, level, phase):
+    n = np.arange(length)
+    angle = 2 * np.pi * (n * f0 / rate + phase)
+    partials = 12000 / (f0 * np.log10(f0))
+    square = np.tanh(np.pi * partials * np.sin(angle) / 2)
+    wave = (1 - shape / 2) * square * (1 + shape * np.cos(angle))
+    x = np.append(gain * wave * np.maximum(1 - n / (duration_s * rate), 0) ** decay, [0, 0])
+    b0, b1, b2, a1, a2 = (np.interp(n, hop * np.arange(len(rows)), column) for column in rows.T)
+    y = np.zeros(length + 2)
+    for i in n:
+        y[i] = b0[i] * x[i] + b1[i] * x[i - 1] + b2[i] * x[i - 2]
+        y[i] -= a1[i] * y[i - 1] + a2[i] * y[i - 2]
+    return level * np.tanh(drive * y[:length])
+
+
+def known_line():
+    """A driven saw, a square out of tune, and a shape between, each with a sweep and a rest."""
+    fall = np.exp(-np.arange(41) * HOP / RATE / 0.08)
+
+    def note(*fields, first_hz, last_hz, q):
+        curves = {"cutoff_hz": last_hz * (first_hz / last_hz) ** fall, "q": np.array([q])}
+        return LineNote(*fields, curves)
+
+    notes = [
+        note(0.0, 0.2, 45.0, 0.3, 1.0, 0.5, 1.0, 1.5, 0.6, first_hz=3000, last_hz=500, q=5.0),
+        note(0.25, 0.2, 52.3, 0.8, 0.0, 1.5, 0.5, 2.0, 0.8, first_hz=1500, last_hz=800, q=2.0),
+        note(0.5, 0.2, 36.0, 0.1, 0.6, 1.0, 1.0, 2.5, 0.3, first_hz=2500, last_hz=300, q=7.0),
+    ]
+    return SynthLine(RATE, notes, length=12000, filter="lowpass", hop=HOP)
+
+
+def foreign_line(notes, rate, length_s):
+    """Notes from an additive saw with four moving poles, which our synth cannot play exactly."""
+    audio = np.zeros(round(length_s * rate))
+    for start_s, duration_s, midi_pitch in notes:
+        t = np.arange(round(duration_s * rate)) / rate
+        cutoff_hz = 400 * 2 ** (3 * np.exp(-t / 0.07))
+        note = np.zeros_like(t)
+        for k in range(1, int(min(rate / 2, 6000) / hertz(midi_pitch))):
+            partial_hz = k * hertz(midi_pitch)
+            response = 1 / ((1 + 1j * partial_hz / cutoff_hz) ** 4 + 2.5)
+            note += (response * np.exp(2j * np.pi * partial_hz * t)).imag / k
+        fades = signal.windows.tukey(len(t), 0.004 / duration_s)
+        audio[round(start_s * rate) :][: len(t)] = note * fades * np.exp(-t)
+    return audio * 0.7 / np.abs(audio).max()
