@@ -3,9 +3,10 @@
 Torch and CuPy are looked up in `sys.modules`: whoever passes their arrays has imported them.
 """
 
+import functools
 import sys
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -18,6 +19,8 @@ _TYPE_NAMES = ("float32", "float64", "complex64", "complex128")
 _NUMPY_TYPES = tuple(np.dtype(name) for name in _TYPE_NAMES)
 _WORKING_NUMPY_TYPES = frozenset(_NUMPY_TYPES)
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
 
 def library_of(value: object) -> str:
     """Return "torch", "cupy", or "numpy" for everything else."""
@@ -28,6 +31,20 @@ def library_of(value: object) -> str:
         return "torch"
     cupy = sys.modules.get("cupy")
     return "cupy" if cupy is not None and isinstance(value, cupy.ndarray) else "numpy"
+
+
+def on_own_device(function: _Function) -> _Function:
+    """Run a function on the device of its CuPy arguments. CuPy alone would use the current one."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        for value in (*arguments, *options.values()):
+            if library_of(value) == "cupy":
+                with value.device:
+                    return function(*arguments, **options)
+        return function(*arguments, **options)
+
+    return cast(_Function, call)
 
 
 def unify(names: Sequence[str], values: Sequence[Any]) -> tuple[str, Sequence[Array]]:

@@ -12,7 +12,7 @@ from allpole._arguments import (
     check_taps,
     check_timing,
 )
-from allpole._arrays import filled, is_complex, namespace, unify
+from allpole._arrays import filled, is_complex, namespace, on_own_device, unify
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole._registry import run
 from allpole.protocol import Array, Gradients
@@ -78,6 +78,7 @@ def forward(
     return (y, _next_state(library, y, y, state, order)) if return_state else y
 
 
+@on_own_device
 def adjoint(
     grad_y: Array,
     a: Array,
@@ -275,12 +276,7 @@ def iir(
     state = check_initial_state(state, zeros + a.shape[-1], meaning, library, x)
     x, b, a, state = align_batches(names, (x, b, a, state), (1, 2, 2, 1))
     y = run("iir", backend, library, x, b, a, state, timing)
-    if not return_state:
-        return y
-    inputs, outputs = (None, None) if state is None else (state[..., :zeros], state[..., zeros:])
-    inputs = _next_state(library, y, x, inputs, zeros)
-    outputs = _next_state(library, y, y, outputs, a.shape[-1])
-    return y, namespace(library).concatenate([inputs, outputs], -1)
+    return (y, _next_iir_state(library, y, x, state, zeros, a.shape[-1])) if return_state else y
 
 
 def smooth(
@@ -328,6 +324,7 @@ def smooth(
     return (y, _next_state(library, y, y, arrays[-1], 1)) if return_state else y
 
 
+@on_own_device
 def _next_state(library: str, y: Array, signal: Array, state: Array | None, size: int) -> Array:
     """The newest samples of `signal`, filled up from the old state, with the batch axes of `y`."""
     if library == "numpy" and size <= y.shape[-1] and signal.shape == y.shape:
@@ -337,6 +334,15 @@ def _next_state(library: str, y: Array, signal: Array, state: Array | None, size
     parts = [xp.flip(signal[..., -size:], (-1,)) if size else state, state]
     parts = [xp.broadcast_to(part, (*y.shape[:-1], part.shape[-1])) for part in parts]
     return xp.concatenate(parts, -1)[..., :size]
+
+
+@on_own_device
+def _next_iir_state(
+    library: str, y: Array, x: Array, state: Array | None, zeros: int, poles: int
+) -> Array:
+    inputs, outputs = (None, None) if state is None else (state[..., :zeros], state[..., zeros:])
+    parts = [_next_state(library, y, x, inputs, zeros), _next_state(library, y, y, outputs, poles)]
+    return namespace(library).concatenate(parts, -1)
 
 
 def _check_same_shape(name: str, array: Array, shape: tuple[int, ...], meaning: str) -> None:

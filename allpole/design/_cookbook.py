@@ -3,6 +3,7 @@
 import math
 from typing import Literal, get_args
 
+from allpole._arrays import on_own_device
 from allpole._errors import ArgumentError
 from allpole._operands import (
     Namespace,
@@ -31,6 +32,7 @@ _KINDS_WITH_GAIN = ("peaking", *_SHELVES)
 Polynomial = tuple[Array, Array, Array]
 
 
+@on_own_device
 def biquad(
     kind: Kind,
     frequency_hz: Array,

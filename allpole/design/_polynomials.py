@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from functools import partial, reduce
 
+from allpole._arrays import on_own_device
 from allpole._errors import ArgumentError
 from allpole._operands import (
     Namespace,
@@ -46,12 +47,19 @@ def cascade(sections: Iterable[tuple[Array | None, Array | None]]) -> tuple[Arra
     if not named:
         raise ArgumentError("sections is empty; pass at least one pair (b, a)")
     xp, arrays = _section_operands(named)
+    return _product(xp, *arrays)
+
+
+@on_own_device
+def _product(xp: Namespace, *arrays: Array) -> tuple[Array, Array]:
+    """`arrays` holds b and a of each section in turn."""
     multiply = partial(_multiply, xp)
     b = reduce(multiply, arrays[2::2], 1 * arrays[0])
     a = reduce(multiply, [pad_last_axis(xp, a, 1, 0, fill=1) for a in arrays[1::2]])
     return b, a[..., 1:]
 
 
+@on_own_device
 def frequency_response(
     b: Array | None, a: Array | None, frequency_hz: Array, *, sample_rate: float
 ) -> Array:

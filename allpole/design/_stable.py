@@ -3,7 +3,7 @@
 import math
 from numbers import Real
 
-from allpole._arrays import is_complex
+from allpole._arrays import is_complex, on_own_device
 from allpole._errors import ArgumentError
 from allpole._operands import Namespace, as_operands, check_coefficient_axis, clamp
 from allpole.protocol import Array
@@ -13,6 +13,7 @@ _TRIANGLE_SCALE = 0.999
 _LINEAR_SHARE = 0.75
 
 
+@on_own_device
 def stability_triangle(raw: Array) -> Array:
     """Map any pair of values `(u, v)` to the denominator of a stable biquad.
 
@@ -40,6 +41,7 @@ def stability_triangle(raw: Array) -> Array:
     return xp.stack([a1, a2], axis=-1)
 
 
+@on_own_device
 def stable_coefficients(
     raw: Array, *, max_radius: float = 0.9999, max_range_db: float = 140.0
 ) -> Array:
@@ -87,6 +89,7 @@ def stable_coefficients(
     return xp.astype(a * max_radius**lags, raw.dtype, copy=False)
 
 
+@on_own_device
 def reflection_to_direct(reflection: Array) -> Array:
     """Convert reflection coefficients to direct form, by Levinson's step-up recursion.
 
@@ -105,6 +108,7 @@ def reflection_to_direct(reflection: Array) -> Array:
     return _step_up(xp, reflection)
 
 
+@on_own_device
 def direct_to_reflection(a: Array) -> Array:
     """Convert direct form to reflection coefficients: the inverse of `reflection_to_direct`.
 

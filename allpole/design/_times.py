@@ -1,5 +1,6 @@
 """Times to and from the coefficients of one-pole smoothers."""
 
+from allpole._arrays import on_own_device
 from allpole._operands import as_operands, check_range, check_sample_rate, clamp
 from allpole.protocol import Array
 
@@ -9,6 +10,7 @@ _TIME_CONSTANTS_PER_RISE = 2.2
 _SHORTEST_SAMPLES = 0.01
 
 
+@on_own_device
 def time_to_coefficient(time_s: Array, *, sample_rate: float) -> Array:
     """Return the coefficient `1 - exp(-2.2 / (time_s * sample_rate))` for `allpole.smooth`.
 
@@ -31,6 +33,7 @@ def time_to_coefficient(time_s: Array, *, sample_rate: float) -> Array:
     return -xp.expm1(-_TIME_CONSTANTS_PER_RISE / samples)
 
 
+@on_own_device
 def coefficient_to_time(coefficient: Array, *, sample_rate: float) -> Array:
     """Return the rise time in seconds: the inverse of `time_to_coefficient`.
 

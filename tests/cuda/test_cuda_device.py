@@ -1,10 +1,13 @@
 """Tests that need a GPU. Without one, they show as skipped."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
 
 import allpole
+import allpole.compat
 from allpole._registry import register
 from allpole.verify import check_backend
 from allpole_backends.cupy import CupyBackend
@@ -87,6 +90,15 @@ def test_a_second_device():
         x = cupy.array([1.0, 0, 0, 0])
     y, state = allpole.forward(x, [-0.5], return_state=True)
     assert (y.device.id, state.device.id, y.tolist()) == (1, 1, IMPULSE_RESPONSE)
+    with warnings.catch_warnings(action="error"):  # CuPy warns when it reads from a peer.
+        results = [
+            *allpole.adjoint(x, [-0.5], y, grad_state=state),
+            *allpole.iir(x, [1.0, 1.0], [-0.5], return_state=True),
+            *allpole.compat.lfilter([1.0], [1.0, -0.5], x, zi=[0.0]),
+            *allpole.design.cascade([(x, x), (x, None)]),
+            allpole.design.stable_coefficients(x),
+        ]
+    assert {result.device.id for result in results} == {1}
     with pytest.raises(allpole.AllpoleError, match="one device"):
         allpole.forward(x, cupy.array([-0.5]))
 

@@ -17,7 +17,7 @@ import torch
 
 import allpole
 import cuda_harness
-from allpole import _generic, _registry
+from allpole import _arrays, _generic, _registry
 from allpole.protocol import Timing
 from allpole_backends.cupy import CupyBackend
 from allpole_backends.cupy._kernels import Kernel
@@ -114,6 +114,15 @@ def test_cupy_arrays_are_filtered_on_their_own_device(host):
             assert CupyBackend().forward(*arrays, Timing()).device.id == device_id
     assert host.launches == {(2,), (3,)}
     assert host.compiled_on == {2, 3}
+
+
+def test_arithmetic_around_the_kernels_runs_on_the_arrays_device(host, monkeypatch):
+    class OnThirdGpu:
+        device = property(lambda self: cupy.cuda.Device(2))
+
+    monkeypatch.setattr(cupy, "ndarray", OnThirdGpu)
+    current = _arrays.on_own_device(lambda *_, **__: host.devices[-1])
+    assert (current(1.0, OnThirdGpu()), current(a=OnThirdGpu()), current(np.ones(1))) == (2, 2, 0)
 
 
 def test_mixed_devices_are_refused():
