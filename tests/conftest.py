@@ -10,7 +10,7 @@ def _no_backend_from_the_shell(monkeypatch):
 
 @pytest.fixture(params=["numpy", "numba", "cupy", "torch"])
 def backend(request):
-    """Run the test on each backend. One that cannot start is skipped, but only for want of a GPU."""
+    """Run the test on each backend. Only one that lacks a GPU may be skipped."""
     try:
         with allpole.use_backend(request.param):
             pass

@@ -86,11 +86,17 @@ def test_threads_work_while_the_interpreter_exits():
 
 def test_with_nowhere_to_write_a_cache_it_still_runs():
     # Permissions do not bind root, so refuse at the place where Numba tests a folder.
-    refuse = "import tempfile\ndef refuse(*_, **__): raise PermissionError\ntempfile.TemporaryFile = refuse\n"
-    count = "\nfrom allpole_backends.numba._plans import *\nimport numpy as np\n"
-    count += "plan = plan_filter(None, np.dtype(float), (4,), None, (1, 1), (1,), Timing())\n"
-    count += "print(plan.kernel.stats.cache_path)"
-    assert run_python(refuse + CASE_A + count) == ANSWER_A + "None\n"
+    code = f"""
+        import tempfile
+        def refuse(*_, **__):
+            raise PermissionError
+        tempfile.TemporaryFile = refuse
+        {CASE_A}
+        from allpole_backends.numba._plans import Timing, np, plan_filter
+        plan = plan_filter(None, np.dtype(float), (4,), None, (1, 1), (1,), Timing())
+        print(plan.kernel.stats.cache_path)
+    """
+    assert run_python(code) == ANSWER_A + "None\n"
 
 
 def test_the_cache_serves_a_new_process_and_damage_to_it_is_harmless(tmp_path):

@@ -81,12 +81,13 @@ class Subject:
         x, *coefficients, state = given.values()
         timing = check_timing(case.options.get("hop"), case.options.get("interpolation", "linear"))
         wants = [name in wanted for name in ("b", "a") if name in given]
-        method, *arguments = {
+        calls: dict[str, tuple[Any, ...]] = {
             "forward": ("adjoint", *coefficients, y if "a" in wanted else grad_y, state, timing),
             "fir": ("fir_adjoint", *coefficients, x, state, timing),
             "iir": ("iir_adjoint", *coefficients, x, y, state, timing),
             "smooth": ("smooth_adjoint", x, *coefficients, y, state),
-        }[case.filter]
+        }
+        method, *arguments = calls[case.filter]
         results = _registry.run(method, self.name, "numpy", grad_y, *arguments, *wants)
         found = {}
         for (name, array), result in zip(given.items(), results, strict=True):

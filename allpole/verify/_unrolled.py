@@ -23,11 +23,12 @@ def unrolled(system: System, grad_y: np.ndarray) -> tuple[np.ndarray, System]:
 
     y, grad_inputs, grad_table = (np.zeros(v.shape, inputs.dtype) for v in (grad_y, inputs, table))
     weights = factors.prod(axis=-1)
-    np.add.at(y, (..., starts), weights * reached)
-    np.add.at(grad_inputs, (..., ends), grad_term * weights.conj())
+    np.add.at(y, np.s_[..., starts], weights * reached)
+    np.add.at(grad_inputs, np.s_[..., ends], grad_term * weights.conj())
     for position in range(length):
         others = np.delete(factors, position, axis=-1).prod(axis=-1)
-        np.add.at(grad_table, (..., steps[:, position]), grad_term * (others * reached).conj())
+        terms = grad_term * (others * reached).conj()
+        np.add.at(grad_table, np.s_[..., steps[:, position]], terms)
     return y, system._replace(
         x=grad_inputs[..., order:],
         a=-grad_table[..., :-1].reshape(system.a.shape),

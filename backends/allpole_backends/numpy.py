@@ -65,6 +65,6 @@ class NumpyBackend(HostBackend):
         )
         previous = state
         for n in range(x.shape[-1]):
-            c = np.where(x[..., n, None] < previous, attack, release)
+            c: Array = np.where(x[..., n, None] < previous, attack, release)
             y[..., n, None] = previous = c * x[..., n, None] + (1 - c) * previous
         return y

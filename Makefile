@@ -1,0 +1,41 @@
+# Each target builds its own environment in this folder, and again when its requirements change.
+PYTHON ?= python3
+PIP_INSTALL = $(@D)/bin/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test lint bench clean
+
+demo: .venv-demo/installed
+	.venv-demo/bin/allpole demo
+
+# One thread for each worker: the workers already fill the cores.
+test: .venv/installed
+	OMP_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup $(ARGS)
+
+lint: .venv/installed
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+bench: .venv-bench/installed
+	.venv-bench/bin/python benchmarks/kernels.py --json benchmarks/results/kernels.json
+	.venv-bench/bin/python benchmarks/peers.py --json benchmarks/results/peers.json
+
+clean:
+	rm -rf .venv .venv-demo .venv-bench allpole-demo benchmarks/results
+
+.venv-demo/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(PIP_INSTALL) --editable ".[plot]"
+	touch $@
+
+.venv/installed: pyproject.toml tests/requirements.txt
+	$(PYTHON) -m venv $(@D)
+	$(PIP_INSTALL) --requirement tests/requirements.txt --editable ".[torch,plot,verify]"
+	touch $@
+
+# The last two peers ask for other releases of Torch and torchlpc, but run on these.
+.venv-bench/installed: pyproject.toml benchmarks/requirements.txt
+	$(PYTHON) -m venv $(@D)
+	$(PIP_INSTALL) --requirement benchmarks/requirements.txt --editable ".[torch,plot,verify]"
+	$(PIP_INSTALL) --no-deps torchcomp==0.2.1 torchaudio
+	touch $@
