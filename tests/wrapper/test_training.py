@@ -183,4 +183,5 @@ def test_the_readme_example_learns_its_filter():
     torch.manual_seed(0)
     exec(example, namespace := {})
     assert len([line for line in example.splitlines() if line]) <= 10
-    assert namespace["loss"] < 1e-3 * namespace["target"].square().mean()
+    y, target = namespace["y"], namespace["target"]
+    assert (y - target).square().sum() < 1e-3 * target.square().sum()
