@@ -10,24 +10,34 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from allpole_backends.numba._outputs import spare_blocks
+
+Name = TypeVar("Name")
+
 
 def time_in_turn(
-    calls: Mapping[str, Callable[[], object]], *, rounds: int = 5, burst_s: float = 0.03
-) -> dict[str, float]:
+    calls: Mapping[Name, Callable[[], object]],
+    *,
+    rounds: int = 5,
+    burst_s: float = 0.03,
+    before_turn: Callable[[Name], object] = lambda name: None,
+) -> dict[Name, float]:
     """Return each call's median time in seconds.
 
     The calls take turns, so a change in the machine's speed reaches all alike. A turn repeats
     its call for `burst_s`, as a training loop would. The first call of each is not timed.
     """
-    for call in calls.values():
+    for name, call in calls.items():
+        before_turn(name)
         call()
-    samples: dict[str, list[float]] = {name: [] for name in calls}
+    samples: dict[Name, list[float]] = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
+            before_turn(name)
             deadline = time.perf_counter() + burst_s
             while (start := time.perf_counter()) < deadline:
                 call()
@@ -89,6 +99,7 @@ def peak_resident_bytes(call: Callable[[], object]) -> int | None:
         return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
 
     gc.collect()
+    spare_blocks.clear()  # Memory that allpole kept from an earlier call counts too.
     try:
         ctypes.CDLL(None).malloc_trim(0)  # Or the call would reuse freed memory unseen.
         Path("/proc/self/clear_refs").write_text("5")

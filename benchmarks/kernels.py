@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 import scipy.signal
+
+import allpole
 from _measure import (
     check_agreement,
     format_megabytes,
@@ -24,8 +26,6 @@ from _measure import (
     write_json,
 )
 from _shapes import CONTROL_RATE, SAMPLE_RATE, Shape
-
-import allpole
 
 # The reference's time for a sample does not depend on the length, and is long.
 REFERENCE_SAMPLES = 4_000
@@ -211,8 +211,12 @@ def main() -> None:
     print_table(
         ["batch x samples x order", "backend", *header],
         (
-            [r["shape"], r["backend"], *(figure(r[f]) for f in figures)]
-            + [format_megabytes(r["peak_bytes"])]
+            [
+                r["shape"],
+                r["backend"],
+                *(figure(r[f]) for f in figures),
+                format_megabytes(r["peak_bytes"]),
+            ]
             for r in table
         ),
     )
@@ -220,8 +224,11 @@ def main() -> None:
     print_table(
         ["constant coefficients", "allpole", "scipy.signal.lfilter", "ratio"],
         (
-            [r["shape"], *map(format_time, (r["allpole_s"], r["scipy_s"]))]
-            + [f"{r['scipy_s'] / r['allpole_s']:.1f}x"]
+            [
+                r["shape"],
+                *map(format_time, (r["allpole_s"], r["scipy_s"])),
+                f"{r['scipy_s'] / r['allpole_s']:.1f}x",
+            ]
             for r in constant
         ),
     )

@@ -136,10 +136,13 @@ def measure(contest: Contest, rounds: int) -> dict[str, Any]:
         "label": contest.label,
         "peak_bytes": {name: peak_resident_bytes(call) for name, call in steps.items()},
         "forward_s": time_in_turn(forwards, rounds=rounds),
-        "step_s": time_in_turn(steps, rounds=rounds),
     }
-    use_threads(2)
-    return result | {"two_thread_step_s": time_in_turn(steps, rounds=rounds)}
+    turns = {(name, threads): call for name, call in steps.items() for threads in (1, 2)}
+    times = time_in_turn(turns, rounds=rounds, before_turn=lambda turn: use_threads(turn[1]))
+    return result | {
+        "step_s": {name: times[name, 1] for name in steps},
+        "two_thread_step_s": {name: times[name, 2] for name in steps},
+    }
 
 
 def fastest_peer(times: dict[str, float]) -> str:

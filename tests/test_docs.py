@@ -5,7 +5,6 @@ import pytest
 import allpole
 from doc_examples import ROOT, python_blocks
 
-
 PAGES = ["backends", "conventions", "design", "frequency-sampling", "scipy", "stability", "torch"]
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import allpole
 from allpole_backends import numba as numba_backend
-from allpole_backends.numba import _compile, _unrolled
+from allpole_backends.numba import _compile, _outputs, _unrolled
 from fresh_python import run_python
 
 CASE_A = "import allpole; print(allpole.forward([1, 0, 0, 0], [-0.5], backend='numba').tolist())"
@@ -142,6 +142,19 @@ def test_no_array_of_samples_by_order_is_made():
     assert peak_bytes(lambda: allpole.adjoint(x, frames, x, hop=100)) < 1.5 * x.nbytes
     assert peak_bytes(lambda: allpole.tangent(x, frames, frames, x, hop=100)) < 4 * x.nbytes
     assert peak_bytes(lambda: allpole.forward(x, expanded)) < 1.5 * x.nbytes
+
+
+def test_a_large_gradient_is_recycled_but_never_while_a_view_of_it_lives():
+    y, a = np.ones(700_000), np.zeros((700_000, 6))
+    _outputs.spare_blocks.clear()
+    view = allpole.adjoint(y, a, y).a[-1]
+    address = view.ctypes.data
+    other = allpole.adjoint(2 * y, a, y).a
+    assert (view.tolist(), other[-1].tolist()) == ([-1] * 6, [-2] * 6)
+    del view
+    again = allpole.adjoint(3 * y, a, y).a
+    assert again[-1].ctypes.data == address
+    assert_array_equal(again, 1.5 * other)
 
 
 def test_a_long_sum_in_single_precision_does_not_stall():

@@ -10,13 +10,10 @@ import numpy as np
 
 from allpole.protocol import Array, Backend, Timing
 from allpole_backends.numba._layout import Shape, compact
+from allpole_backends.numba._outputs import recycled
 from allpole_backends.numba._plans import Plan, fuses, plan_filter, plan_smooth
 from allpole_backends.numba._threads import allowed_threads, run_together
 from allpole_backends.numpy import HostBackend
-
-# Until glibc has freed one large block, it hands results of a megabyte or so back to the system
-# after every call, and faulting them in again takes longer than filtering. This one is untouched.
-np.empty(30 * 2**20, np.uint8)
 
 
 class NumbaBackend(HostBackend):
@@ -127,7 +124,7 @@ class NumbaBackend(HostBackend):
         grad_x, grad_state = np.empty(plan.signal_shape, dtype), np.empty(plan.state_shape, dtype)
         if plan.kernel is None:
             grad_state.fill(0)
-        allocate, wide = (np.empty, dtype) if plan.sum_type is None else (np.zeros, plan.sum_type)
+        allocate, wide = (recycled, dtype) if plan.sum_type is None else (np.zeros, plan.sum_type)
         grad_b, grad_a = allocate(b_shape or 0, wide), allocate(a_shape or 0, wide)
         flat = [array.ravel() for array in (*inputs, grad_x, grad_state)]
         self._run(plan, flat, (grad_b.ravel(), grad_a.ravel()))

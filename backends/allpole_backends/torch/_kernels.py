@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 
 from allpole import UnavailableError, _registry
@@ -85,5 +86,5 @@ def _arrays(tensors: Inputs) -> list[Any]:
 
 def _tensor(array: Any, like: torch.Tensor) -> torch.Tensor:
     # A view may have negative strides, which Torch refuses.
-    tensor = torch.from_numpy(array if array.base is None else array.copy())
+    tensor = torch.from_numpy(array.copy() if isinstance(array.base, np.ndarray) else array)
     return tensor if like.is_cpu else tensor.to(like.device)
