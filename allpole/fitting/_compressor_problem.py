@@ -72,7 +72,7 @@ class CompressorProblem:
         rate = self.pair.sample_rate
         dynamics = _Dynamics(parameters, rate, linearise)
         tone = _Tone(parameters, rate, self.sign, linearise)
-        blocker, blocker_state = (np.array(DC_BLOCKER[0]), np.array(DC_BLOCKER[1][1:])), None
+        blocker_state = None
         for start in range(begin, stop, _BLOCK_SAMPLES):
             end = min(start + _BLOCK_SAMPLES, stop)
             x = self.pair.dry[start:end]
@@ -81,7 +81,7 @@ class CompressorProblem:
             wet = self.pair.wet[max(start - self.lead, 0) : max(end - self.lead, 0)]
             wet = np.concatenate([np.zeros(x.size - wet.size), wet])
             target, blocker_state = allpole.iir(
-                wet, *blocker, state=blocker_state, return_state=True
+                wet, *DC_BLOCKER, state=blocker_state, return_state=True
             )
             if end > first:
                 scored = np.s_[..., max(first - start, 0) :]
@@ -189,7 +189,7 @@ class _Tone:
         # A tiny imaginary step in each parameter gives derivatives that are exact to rounding.
         steps = np.eye(parameters.size)[MAKEUP_DB:TONE_SIZE]
         b, a = tone_filter(parameters + 1j * _COMPLEX_STEP * steps, sample_rate)
-        b, a = design.cascade([(sign * b, a), (DC_BLOCKER[0], DC_BLOCKER[1][1:])])
+        b, a = design.cascade([(sign * b, a), DC_BLOCKER])
         self._filter = _Filter(
             b[0].real.copy(), a[0].real.copy(), b.imag / _COMPLEX_STEP, a.imag / _COMPLEX_STEP
         )

@@ -50,8 +50,7 @@ def train_compressor(pair: Pair, monitor: Monitor, *, form: Any, epochs: int) ->
 
 def paper_loss(output: Tensor, target: Tensor) -> Tensor:
     """Return the mean absolute error after the DC blocker."""
-    b, a = output.new_tensor(DC_BLOCKER[0]), output.new_tensor(DC_BLOCKER[1][1:])
-    return allpole.iir(output - target, b, a).abs().mean()
+    return allpole.iir(output - target, *map(output.new_tensor, DC_BLOCKER)).abs().mean()
 
 
 def _in_paper_form(model: Compressor) -> Compressor:

@@ -8,6 +8,7 @@ import numpy as np
 
 import allpole
 from allpole import design
+from allpole._errors import ArgumentError
 from allpole.fitting._compressor_parameters import (
     ATTACK,
     MAKEUP_DB,
@@ -52,6 +53,8 @@ _WORTH_KEEPING = 0.97  # A further stage must cut the error by 3%.
 _WORTH_A_LEAD = 0.9  # A lead makes the module lag behind the recording.
 _BELOW_THRESHOLD_DB = 0.5
 _EXACT_ESR = 1e-12
+_NEGLIGIBLE_ESR = 3e-7  # 65 dB down: a further stage would only fit rounding or a resampler.
+_UNRELATED_ESR = 0.5
 
 
 def search_compressor(pair: Pair, monitor: Monitor, *, form: str = "default") -> Compressor:
@@ -61,8 +64,15 @@ def search_compressor(pair: Pair, monitor: Monitor, *, form: str = "default") ->
     """
     search = _Search(pair, monitor, form)
     finalists = search.fit_paper_form()
-    if form == "default":
+    if form == "default" and search.esr > _NEGLIGIBLE_ESR:
         search.add_tone_stage()
+    if search.esr > _UNRELATED_ESR:
+        # Two passages of one song can share enough, such as a drum loop, to line up.
+        raise ArgumentError(
+            f"no compressor turns the dry recording into the wet one (the best ESR is "
+            f"{search.esr:.0%}); check that they are the same take and the effect is a compressor"
+        )
+    if form == "default" and search.esr > _NEGLIGIBLE_ESR:
         search.add_slow_smoother(finalists)
     search.polish()
     search.anchor_threshold()
@@ -75,11 +85,16 @@ class _Search:
     def __init__(self, pair: Pair, monitor: Monitor, form: str) -> None:
         self._pair, self._monitor, self._form = pair, monitor, form
         self.problem = CompressorProblem(pair, _excerpt(pair))
-        _, first, stop = self.problem.span
-        self._exact_cost = _EXACT_ESR * float(pair.wet[first:stop] @ pair.wet[first:stop])
         plain_gain = np.array([0, 0, *np.log([0.001, 0.01, 0.1]), decibels(pair.gain)])
         plain_gain = np.clip(plain_gain, *bounds(pair.sample_rate, PAPER_SIZE))
+        self._energy = sum(float(t @ t) for *_, t in self.problem.blocks(plain_gain)) or math.inf
+        self._exact_cost = _EXACT_ESR * self._energy
         self._accept(self.problem, Iterate(plain_gain, cost_of(self.problem, plain_gain), 0))
+
+    @property
+    def esr(self) -> float:
+        """The best point's error on the excerpt. Read it before `polish`, which leaves that."""
+        return self.best.cost / self._energy
 
     def fit_paper_form(self) -> list[np.ndarray]:
         """Take a few steps from each promising start; follow the best two kinds to the bottom.

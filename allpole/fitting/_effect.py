@@ -6,8 +6,8 @@ from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import signal
 
+import allpole
 from allpole._errors import ArgumentError
 from allpole.fitting._pair import Pair, as_take, make_pair
 from allpole.models._model import Effect
@@ -15,8 +15,8 @@ from allpole.models._stream import stream
 
 ProgressCallback: TypeAlias = Callable[[float, str], None]
 
-DC_BLOCKER = ((1.0, -1.0), (1.0, -0.995))
-"""The paper's pre-filter for compressors, as SciPy's `(b, a)`."""
+DC_BLOCKER = ((1.0, -1.0), (-0.995,))
+"""The paper's pre-filter for compressors, as `(b, a)`."""
 
 _BLOCK_SAMPLES = 2**16
 _LONGEST_OWN_DELAY_SECONDS = 0.0005
@@ -129,12 +129,17 @@ def _assess(
     fitted, held_out = score(pair, render(model, pair), block_dc=block_dc)
     gain_fitted, gain_held_out = score(pair, pair.gain * pair.dry, block_dc=block_dc)
     notes = [*pair.notes]
-    if own_delay(pair) != pair.latency_samples:
-        notes.append("The model leaves that latency out: its output lines up with its input.")
+    if own_delay(pair):
+        notes.append("The model keeps the latency, which is short enough to be the device's own.")
+    elif pair.latency_samples:
+        notes.append("The model leaves the latency out: its output lines up with its input.")
     notes += findings
     if not interrupted and fitted is not None and gain_fitted is not None:
         if gain_fitted < _NO_EFFECT_ESR:
-            notes.append("The wet recording is the dry one times a gain: was the effect bypassed?")
+            notes.append(
+                "The wet recording is the dry one times a gain: was the effect bypassed, "
+                "or the signal too quiet to move it?"
+            )
         elif not fitted < _POOR_FIT * gain_fitted:
             notes.append(
                 f"The {model.kind} does little better than a plain gain. Check that the dry "
@@ -166,14 +171,14 @@ def score(
     pair: Pair, output: np.ndarray, *, block_dc: bool = False
 ) -> tuple[float | None, float | None]:
     """Return the ESR of `output` on the fitted and on the held-out part."""
-    filter_state, esrs = np.zeros((2, 1)), []
+    state, esrs = None, []
     for first, stop in ((pair.start, pair.split), (pair.split, pair.wet.size)):
         energies = np.zeros(2)
         for start in range(first, stop, _BLOCK_SAMPLES):
             part = slice(start, min(start + _BLOCK_SAMPLES, stop))
             signals = np.stack([output[part] - pair.wet[part], pair.wet[part]])
             if block_dc:
-                signals, filter_state = signal.lfilter(*DC_BLOCKER, signals, zi=filter_state)
+                signals, state = allpole.iir(signals, *DC_BLOCKER, state=state, return_state=True)
             energies += (signals**2).sum(axis=1)
         is_scored = energies[1] > 0 and pair.wet[first:stop].any()
         esrs.append(float(energies[0] / energies[1]) if is_scored else None)

@@ -6,7 +6,6 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import signal
 
 from allpole._audio import AudioReader
 from allpole._errors import ArgumentError, ArgumentTypeError
@@ -17,7 +16,8 @@ from allpole.models._model import check_sample_rate
 MAX_SAMPLES = 2**24
 """The most that is used of a recording: 6 min 20 s at 44.1 kHz."""
 
-_MAX_CHANNELS = 2
+_SIDES = ("left channel", "right channel")
+_MAX_CHANNELS = len(_SIDES)
 _MIN_SECONDS = 0.25
 _SILENCE_PEAK = 1e-6
 _NOTABLE_LEVEL_DB = 6.0
@@ -100,8 +100,9 @@ def make_pair(dry: Take, wet: Take, holdout: float) -> Pair:
     notes: list[str] = []
     rate = min(dry.sample_rate, wet.sample_rate)
     dry, wet = (_usable_part(take, rate, notes) for take in (dry, wet))
-    y = _loudest_channel(wet, notes)
-    x, match = _best_source(dry, y, notes)
+    side = _loudest_channel(wet, notes)
+    y = wet.samples[side]
+    x, match = _best_source(dry, y, side, notes)
     if not match.likeness > 0:
         raise ArgumentError(
             f"{dry.name} and {wet.name} do not line up at any latency; "
@@ -146,6 +147,8 @@ def _usable_part(take: Take, rate: float, notes: list[str]) -> Take:
     if _is_silent(samples):
         raise ArgumentError(f"{take.name} is silent; check the routing and record it again")
     if take.sample_rate != rate:
+        from scipy import signal  # Its import takes a second, and few pairs need it.
+
         ratio = Fraction(rate / take.sample_rate).limit_denominator(100_000)
         samples = signal.resample_poly(
             samples, ratio.numerator, ratio.denominator, axis=-1, window=("kaiser", 9.0)
@@ -158,22 +161,27 @@ def _is_silent(samples: np.ndarray) -> bool:
     return bool(np.ptp(samples, axis=-1).max() < _SILENCE_PEAK)
 
 
-def _loudest_channel(wet: Take, notes: list[str]) -> np.ndarray:
+def _loudest_channel(wet: Take, notes: list[str]) -> int:
     """Pick one channel: a mix of two that were processed apart would fit no mono model."""
     if len(wet.samples) == 1:
-        return wet.samples[0]
-    left, right = wet.samples
-    use_right = right.std() > left.std()
-    notes.append(f"Used the {'right' if use_right else 'left'} channel of {wet.name}.")
-    return right if use_right else left
+        return 0
+    side = int(wet.samples[1].std() > wet.samples[0].std())
+    notes.append(f"Used the {_SIDES[side]} of {wet.name}.")
+    return side
 
 
-def _best_source(dry: Take, wet: np.ndarray, notes: list[str]) -> tuple[np.ndarray, Match]:
-    """Find what fed the effect: either channel of the dry recording, or their mix."""
+def _best_source(
+    dry: Take, wet: np.ndarray, side: int, notes: list[str]
+) -> tuple[np.ndarray, Match]:
+    """Find what fed the effect: either channel of the dry recording, or their mix.
+
+    The wet channel's own side wins a tie. A panned source matches as well on the other, but at
+    the wrong level.
+    """
     if len(dry.samples) == 1:
         return dry.samples[0], find_match(dry.samples[0], wet)
-    left, right = dry.samples
-    sources = {"left channel": left, "right channel": right, "mono mix": (left + right) / 2}
+    sources = {_SIDES[index]: dry.samples[index] for index in (side, 1 - side)}
+    sources["mono mix"] = dry.samples.mean(axis=0)
     best_name, best = "", Match(0, -1.0)
     for name, source in sources.items():
         if not _is_silent(source):
@@ -181,7 +189,7 @@ def _best_source(dry: Take, wet: np.ndarray, notes: list[str]) -> tuple[np.ndarr
             if match.likeness > _CLEARLY_BETTER * best.likeness:
                 best_name, best = name, match
     notes.append(f"Used the {best_name} of {dry.name}.")
-    return sources.get(best_name, left), best
+    return sources[best_name], best
 
 
 def _plain_gain(dry: Take, wet: Take, notes: list[str]) -> float:

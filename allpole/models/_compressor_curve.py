@@ -52,7 +52,8 @@ class _InPlace(torch.autograd.Function):
             return torch.func.vjp(_formula, *inputs)[1](grad_gain)
         power, slope, makeup = inputs
         grad_log = grad_gain * gain
-        grad_slope = torch.linalg.vecdot(grad_log, excess)[..., None] / -2
+        grad_slope = (grad_log[..., None, :] @ excess[..., None])[..., 0] / -2
         grad_makeup = grad_log.sum(-1, keepdim=True) / makeup
         grad_power = grad_log.mul_(slope / -2).div_(power)
-        return torch.ops.aten.threshold_backward(grad_power, power, 1), grad_slope, grad_makeup
+        torch.ops.aten.threshold_backward(grad_power, power, 1, grad_input=grad_power)
+        return grad_power, grad_slope, grad_makeup
