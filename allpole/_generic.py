@@ -145,7 +145,8 @@ def _with_history(signal: Array, state: Array) -> Array:
 
 
 def _delayed(signal: Array, state: Array) -> Array:
-    return _with_history(signal, state[..., :1])[..., :-1]
+    # Cutting before joining leaves the result contiguous, which saves a kernel a copy.
+    return _with_history(signal[..., :-1], state[..., :1])[..., : signal.shape[-1]]
 
 
 def _pad(array: Array, before: int, after: int) -> Array:

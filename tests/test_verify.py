@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import allpole
-from allpole.verify import _system, _tolerance, check_backend
+from allpole.verify import _runner, _system, _tolerance, check_backend
 from allpole.verify._cases import Case, build
 from allpole.verify._recipes import Recipe, landmarks
 from allpole.verify._unrolled import unrolled
@@ -69,7 +69,12 @@ def test_tolerances_are_a_small_share_of_the_values(variant):
     values = _system.collect(case, _system.gradients(system, case.grad_y))
     bounds = _tolerance.gradient_bounds(case)
     values["y"], bounds["y"] = _system.output(system), _tolerance.output_bound(case)
-    most = 3e4 * np.finfo(variant.dtype).eps
+    # At worst a value is the product of two filtered signals, each with the gain as its condition
+    # number, summed over samples and taps whose random signs cancel to their square root.
+    gain, terms = 1 / (1 - abs(system.a).sum(-1).max()), case.recipe.length * (variant.zeros + 1)
+    magnitudes = gain if variant.filter == "smooth" else gain**2  # The smoother's own gain is 1.
+    most = _tolerance.rounding(case) * 2 * gain * magnitudes * terms**0.5
+    assert most < 0.1
     for name, value in values.items():
         assert np.linalg.norm(bounds[name]) <= most * np.linalg.norm(value), name
 
@@ -78,8 +83,8 @@ def test_tolerance_grows_with_the_condition_number():
     def settled_bound(pole):
         return _tolerance.output_bound(known_case([1.0] * 2000, [[-pole]]))[-1]
 
-    # The output 1 / (1 - p) has the sensitivity 1 / (1 - p)**2.
-    assert settled_bound(0.99) / settled_bound(0.9) == pytest.approx(100, rel=1e-3)
+    # Scaling b, x and p in the output b * x / (1 - p) gives the sensitivity (2 - p) / (1 - p)**2.
+    assert settled_bound(0.99) / settled_bound(0.9) == pytest.approx(10100 / 110, rel=1e-3)
 
 
 @pytest.mark.parametrize("wrong", [np.nan, np.inf, 1.2])
@@ -102,11 +107,14 @@ def test_variants_cover_every_type_and_row_mode():
         assert any(v.dtype.startswith("complex") for v in own)
 
 
-def test_same_seed_gives_same_report():
-    first, again, other = (
-        check_backend("numpy", effort="quick", filters=["fir"], seed=seed) for seed in (1, 1, 2)
-    )
-    assert first == again != other
+def test_the_seed_decides_the_calls(monkeypatch):
+    def calls(seed):
+        seen = []
+        monkeypatch.setattr(_runner, "build", lambda recipe: seen.append(recipe) or build(recipe))
+        check_backend("numpy", effort="quick", filters=["fir"], seed=seed)
+        return seen
+
+    assert calls(1) == calls(1) != calls(2)
 
 
 @pytest.mark.parametrize("option", [{"effort": "all"}, {"filters": "fir"}, {"filters": []}])
