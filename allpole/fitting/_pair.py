@@ -11,6 +11,7 @@ from allpole._audio import AudioReader
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole._files import StrPath
 from allpole.fitting._pair_alignment import Match, find_match
+from allpole.fitting._pair_drift import find_drift, remove_drift
 from allpole.models._model import check_sample_rate
 
 MAX_SAMPLES = 2**24
@@ -103,12 +104,18 @@ def make_pair(dry: Take, wet: Take, holdout: float) -> Pair:
     side = _loudest_channel(wet, notes)
     y = wet.samples[side]
     x, match = _best_source(dry, y, side, notes)
-    if not match.likeness > 0:
+    latency, lengths_differ = match.latency, x.size != y.size
+    if drift := find_drift(x, y, latency):
+        y, latency = remove_drift(y, drift)
+        notes.append(
+            f"Corrected the wet recording's clock, which ran {1e6 * abs(drift.slope):.1f} parts "
+            f"per million {'fast' if drift.slope > 0 else 'slow'}."
+        )
+    elif not match.likeness > 0:
         raise ArgumentError(
             f"{dry.name} and {wet.name} do not line up at any latency; "
             "the wet one must be the dry one played through the effect"
         )
-    latency = match.latency
     start, stop = max(-latency, 0), min(x.size, y.size - latency)
     split = stop - round(holdout * (stop - start))
     if split - start < _MIN_SECONDS * rate:
@@ -121,7 +128,7 @@ def make_pair(dry: Take, wet: Take, holdout: float) -> Pair:
             f"Lined up the wet recording, which was {abs(latency)} sample{'s' * (abs(latency) > 1)}"
             f" ({1000 * abs(latency) / rate:.2f} ms) {'late' if latency > 0 else 'early'}."
         )
-    if x.size != y.size:
+    if lengths_differ:
         notes.append(f"The lengths differ: used the {(stop - start) / rate:.2f} s that they share.")
     x = x[:stop].astype(np.float64)
     y = np.concatenate([np.zeros(start), y[start + latency : stop + latency]])

@@ -23,7 +23,7 @@ _CLEARLY_FEWER_CLASHES = 0.05
 
 
 class Match(NamedTuple):
-    """`wet[n + latency]` goes with `dry[n]`; `likeness` is at most 1, and 0 if unrelated."""
+    """`wet[n + latency]` goes with `dry[n]`; `likeness` is at most 1; 0 marks a mere guess."""
 
     latency: int
     likeness: float
@@ -42,18 +42,24 @@ def find_match(dry: np.ndarray, wet: np.ndarray) -> Match:
         excerpt = wet[wet_start : wet_start + _EXCERPT_SAMPLES]
         if excerpt.size and np.ptp(excerpt) and np.ptp(dry):
             lag, likeness = _match_excerpts(dry, excerpt)
-            if likeness > best.likeness:
+            if likeness > best.likeness or best == (0, 0):
                 best = Match(lag + wet_start - dry_start, likeness)
     return best
 
 
-def _match_excerpts(dry: np.ndarray, wet: np.ndarray) -> Match:
+def whitened_spectra(dry: np.ndarray, wet: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return both spectra after one whitening filter, and the FFT size, at which no lag wraps."""
     size = fft.next_fast_len(dry.size + wet.size, real=True)
     dry_spectrum, wet_spectrum = (fft.rfft(_normalised(x), size) for x in (dry, wet))
     power = np.sqrt(_smoothed_power(dry_spectrum) * _smoothed_power(wet_spectrum))
     weight = 1 / np.sqrt(power + _WHITENING_FLOOR * power.max())
     dry_spectrum *= weight
     wet_spectrum *= weight
+    return dry_spectrum, wet_spectrum, size
+
+
+def _match_excerpts(dry: np.ndarray, wet: np.ndarray) -> Match:
+    dry_spectrum, wet_spectrum, size = whitened_spectra(dry, wet)
     strength = np.abs(fft.irfft(wet_spectrum * dry_spectrum.conj(), size))
     peak = int(strength.argmax())
     lag = peak if peak < wet.size else peak - size
@@ -68,7 +74,7 @@ def _match_excerpts(dry: np.ndarray, wet: np.ndarray) -> Match:
     # Any two takes can agree over a sliver, such as one note at the end of one of them.
     is_sliver = 4 * x.size < min(dry.size, wet.size)
     if is_sliver or not (stands_alone or likeness > _HIGH_LIKENESS):
-        return Match(0, 0.0)
+        return Match(lag, 0.0)
     return Match(lag + _shift_by_signs(*_overlap(dry, wet, lag)), likeness)
 
 
