@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_AUDIO_SUFFIXES = (".wav", ".flac", ".aif", ".aiff", ".caf", ".ogg", ".mp3", ".m4a", ".mid")
 
 
 def add_output_options(
@@ -32,6 +33,8 @@ def check_files(args: argparse.Namespace, inputs: Sequence[str | None]) -> None:
     """Fail now on whatever would fail after the fit. Call this before importing Torch."""
     sources = [check_input(path) for path in inputs if path is not None]
     model_path = check_output(args.output, inputs=sources)
+    if model_path.suffix.lower() in _AUDIO_SUFFIXES:
+        raise FileError(f"cannot write {args.output}: a fit writes a model, not audio; use .json")
     if args.plot is not None:
         plot_path = check_output(args.plot, inputs=sources)
         if plot_path.suffix.lower() not in _PLOT_SUFFIXES:

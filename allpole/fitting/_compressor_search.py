@@ -32,7 +32,7 @@ from allpole.models import Compressor
 _EXCERPT_SAMPLES = 2**19
 _RUN_IN_SAMPLES = 2**17
 _WARM_UP_S = 0.1  # A recording may begin with the device already compressing.
-_POLISH_SAMPLE_STEPS = 2**27
+_POLISH_SAMPLE_STEPS = 2**26
 
 # Thresholds are placed so that these shares of the signal's energy lie below them.
 _ENERGY_SHARES = (0.02, 0.3, 0.7, 0.97)

@@ -1,11 +1,15 @@
 """What the fits of all effects share: progress, interruption and scoring."""
 
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import allpole
 from allpole._errors import ArgumentError
@@ -113,14 +117,31 @@ def run_search(
     """Run a search and score its model, after the paper's DC blocker if `block_dc`."""
     monitor = Monitor(progress)
     try:
-        model = search(pair, monitor)
+        # The products are small and many. On a busy machine, each would wait for a BLAS thread.
+        with threadpool_limits(1, "blas"):
+            model = search(pair, monitor)
         monitor.keep(lambda: model)
         monitor.show(1, "scoring")
         return _assess(model, pair, monitor.notes, block_dc, interrupted=False)
     except KeyboardInterrupt:
         if monitor.build_best is None:
             raise
-    return _assess(monitor.build_best(), pair, monitor.notes, block_dc, interrupted=True)
+        with _interrupts_ignored():
+            return _assess(monitor.build_best(), pair, monitor.notes, block_dc, interrupted=True)
+
+
+@contextmanager
+def _interrupts_ignored() -> Iterator[None]:
+    """Keep an impatient second Ctrl-C from losing the model in the seconds that scoring takes."""
+    previous = signal.getsignal(signal.SIGINT)
+    if previous is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 def _assess(

@@ -1,6 +1,9 @@
 """Turns a dry and a wet recording, as people make them, into a pair that can be fitted."""
 
+import itertools
 import math
+import numbers
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -18,15 +21,16 @@ MAX_SAMPLES = 2**24
 """The most that is used of a recording: 6 min 20 s at 44.1 kHz."""
 
 _SIDES = ("left channel", "right channel")
-_MAX_CHANNELS = len(_SIDES)
+_BLOCK_SAMPLES = 2**16
 _MIN_SECONDS = 0.25
 _SILENCE_PEAK = 1e-6
+_HIGHEST_PEAK = 2.0**32  # Floats may hold unscaled 32-bit integers.
 _NOTABLE_LEVEL_DB = 6.0
 _CLEARLY_BETTER = 1.001
 
 
 class Take(NamedTuple):
-    """A recording, `(channels, T)`, with the name that messages give it."""
+    """A mono or stereo recording, `(channels, T)`, with the name that messages give it."""
 
     samples: np.ndarray
     sample_rate: float
@@ -64,14 +68,34 @@ class Pair:
 
 def read_take(path: StrPath) -> Take:
     """Read as much of a file as a fit can use, and a little more to show that it was cut."""
-    blocks, length = [], 0
     with AudioReader(path) as reader:
-        for block in reader.blocks():
-            blocks.append(block[: _MAX_CHANNELS + 1].astype(np.float32))
-            length += block.shape[-1]
-            if length > MAX_SAMPLES:
-                break
-        return Take(np.concatenate(blocks, axis=-1), reader.sample_rate, str(path))
+        rows, name = _choose_channels(reader.channels, _first_blocks(reader, path), str(path))
+    with AudioReader(path) as reader:
+        blocks = [block[rows].astype(np.float32) for block in _first_blocks(reader, path)]
+        return Take(np.concatenate(blocks, axis=-1), reader.sample_rate, name)
+
+
+def _first_blocks(reader: AudioReader, path: StrPath) -> Iterator[np.ndarray]:
+    for block in itertools.islice(reader.blocks(_BLOCK_SAMPLES), MAX_SAMPLES // _BLOCK_SAMPLES + 1):
+        _check_peak(block, str(path))
+        yield block
+
+
+def _check_peak(samples: np.ndarray, name: str) -> None:
+    peak = float(max(samples.max(initial=0), -samples.min(initial=0)))
+    if peak > _HIGHEST_PEAK:
+        raise ArgumentError(
+            f"{name} reaches {20 * math.log10(peak):+.0f} dBFS, so it is damaged; export it again"
+        )
+
+
+def _choose_channels(count: int, blocks: Iterable[np.ndarray], name: str) -> tuple[Any, str]:
+    """Of many channels take the loudest two, and say so in the name."""
+    if count <= len(_SIDES):
+        return slice(None), name
+    power = sum(block.var(axis=-1) for block in blocks)
+    rows = np.sort(np.argsort(-power, kind="stable")[: len(_SIDES)])
+    return rows, f"{name} (channels {rows[0] + 1} and {rows[1] + 1})"
 
 
 def as_take(audio: Any, sample_rate: float, name: str) -> Take:
@@ -84,20 +108,23 @@ def as_take(audio: Any, sample_rate: float, name: str) -> Take:
             f"{name} holds {samples.dtype}, but must be floating-point audio with full scale "
             "at 1, as soundfile.read gives"
         )
-    if samples.ndim not in (1, 2) or (samples.ndim == 2 and len(samples) > samples.shape[1]):
+    if samples.ndim != 1 and not (samples.ndim == 2 and 0 < len(samples) <= samples.shape[1]):
         raise ArgumentError(
             f"{name} has the shape {samples.shape}, but must be (T,) or (channels, T); "
             "transpose what soundfile.read gives"
         )
     if not np.isfinite(samples).all():
         raise ArgumentError(f"{name} holds NaN or infinite samples; repair or remove them")
-    return Take(np.atleast_2d(samples), check_sample_rate(sample_rate), name)
+    _check_peak(samples, name)
+    samples = np.atleast_2d(samples.astype(np.promote_types(samples.dtype, np.float32), copy=False))
+    rows, name = _choose_channels(len(samples), [samples], name)
+    return Take(samples[rows], check_sample_rate(sample_rate), name)
 
 
 def make_pair(dry: Take, wet: Take, holdout: float) -> Pair:
     """Mend what can be mended, and keep the last `holdout` of the overlap for scoring."""
-    if not 0 <= holdout < 1:
-        raise ArgumentError(f"holdout is {holdout}, but must be at least 0 and below 1")
+    if not isinstance(holdout, numbers.Real) or not 0 <= float(holdout) < 1:
+        raise ArgumentError(f"holdout is {holdout!r}, but must be at least 0 and below 1")
     notes: list[str] = []
     rate = min(dry.sample_rate, wet.sample_rate)
     dry, wet = (_usable_part(take, rate, notes) for take in (dry, wet))
@@ -139,7 +166,7 @@ def make_pair(dry: Take, wet: Take, holdout: float) -> Pair:
 
 
 def _usable_part(take: Take, rate: float, notes: list[str]) -> Take:
-    channels, length = take.samples.shape
+    length = take.samples.shape[-1]
     if length < _MIN_SECONDS * take.sample_rate:
         raise ArgumentError(
             f"{take.name} lasts {length / take.sample_rate:.3g} s, but at least {_MIN_SECONDS} s "
@@ -148,9 +175,7 @@ def _usable_part(take: Take, rate: float, notes: list[str]) -> Take:
     if length > MAX_SAMPLES:
         seconds = MAX_SAMPLES / take.sample_rate
         notes.append(f"Used the first {seconds:.0f} s of {take.name}, the most that a fit takes.")
-    if channels > _MAX_CHANNELS:
-        notes.append(f"Looked at the first {_MAX_CHANNELS} channels of {take.name} only.")
-    samples = take.samples[:_MAX_CHANNELS, :MAX_SAMPLES]
+    samples = take.samples[:, :MAX_SAMPLES]
     if _is_silent(samples):
         raise ArgumentError(f"{take.name} is silent; check the routing and record it again")
     if take.sample_rate != rate:
