@@ -1,6 +1,7 @@
 """A phaser as the vector that Gauss-Newton moves. Frequencies, but the LFO's, are in log2 Hz."""
 
 from collections.abc import Callable, Iterable, Iterator
+from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -31,7 +32,6 @@ _SMOOTHING = 0.02
 _RIDGE = 1e-4
 _STEADINESS = 30.0
 _GOOD_ENOUGH = 1e-9
-_TOLERANCE = 0.01
 
 
 class Guess(NamedTuple):
@@ -61,11 +61,12 @@ class Guess(NamedTuple):
         return Guess(vector, self.stages, drift_step_s=duration / (cycles.size - 1))
 
     def build(self, sample_rate: float, level: float = 1.0) -> Phaser:
-        """Make the model, `level` times as loud."""
-        vector = self.vector
+        """Make the model, `level` times as loud. Its rate is the one expected after the drift."""
+        vector, gain = self.vector, _onward_gain(self.drift)
+        drift = self.drift - gain * np.arange(self.drift.size)
         model = Phaser(
             sample_rate,
-            rate_hz=vector[RATE],
+            rate_hz=vector[RATE] + gain / self.drift_step_s,
             sweep_hz=np.exp2(vector[SWEEP].clip(-20, 40)).tolist(),
             phase_cycles=vector[PHASE] % 1,
             stages=self.stages,
@@ -77,11 +78,26 @@ class Guess(NamedTuple):
             highpass_hz=2 ** vector[HIGHPASS],
             shelf_hz=np.exp2(vector[CORNERS][1:]).tolist(),
             shelf_gain=vector[SHELF_GAINS].tolist(),
-            drift_cycles=self.drift.tolist() if vector[DRIFT].size else None,
+            drift_cycles=drift.tolist() if vector[DRIFT].size else None,
             drift_step_s=self.drift_step_s,
         )
         model.offset_samples = round(vector[DELAY])
         return model
+
+
+by_cost = attrgetter("cost")
+
+
+def _onward_gain(drift: np.ndarray) -> float:
+    """Predict the cycles that the LFO gains in each step to come.
+
+    An LFO whose phase jitters keeps its mean rate, and one whose rate wanders keeps its latest.
+    Whichever would have foretold the steps so far better is taken.
+    """
+    gains = np.diff(drift)
+    latest = (gains[:-1] + gains[1:]) / 2
+    wanders = np.sum((gains[2:] - latest[:-1]) ** 2) < np.sum(gains[2:] ** 2)
+    return float(latest[-1]) if wanders else 0.0
 
 
 def plain_vector() -> np.ndarray:
@@ -115,6 +131,10 @@ class Family(NamedTuple):
     drifts: bool = True
     lowest_shelf_hz: float = 16.0
 
+    def reaches(self, sweep: np.ndarray) -> bool:
+        """Tell whether a sweep is a weighted sum of the shapes."""
+        return np.allclose(self.shapes @ np.linalg.lstsq(self.shapes, sweep)[0], sweep)
+
     def holding(self, *entries: int) -> "Family":
         """Return the family with more entries held."""
         return self._replace(held=self.held + entries)
@@ -141,6 +161,7 @@ def descend(
     family: Family,
     *,
     max_steps: int,
+    tolerance: float = 0.01,
     on_step: Callable[[Guess, int], None] = lambda guess, steps: None,
 ) -> Guess:
     """Run Gauss-Newton. `on_step` gets each better guess, and the number of steps taken."""
@@ -159,7 +180,7 @@ def descend(
         lower=lower,
         upper=upper,
         max_steps=max_steps,
-        tolerance=_TOLERANCE,
+        tolerance=tolerance,
         good_enough=_GOOD_ENOUGH,
         on_step=lambda step: on_step(restrained.guess(step.parameters, step.cost), step.steps),
     )

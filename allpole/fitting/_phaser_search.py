@@ -14,18 +14,20 @@ from allpole.fitting._phaser_parameters import (
     SWEEP_POINTS,
     Family,
     Guess,
+    by_cost,
     descend,
     error_of,
 )
-from allpole.fitting._phaser_start import find_starts
+from allpole.fitting._phaser_start import USUAL, WIDE, Breadth, Starts
 from allpole.fitting._phaser_waveform import Waveform
 from allpole.models._model import Effect
 
 DEFAULT_FAMILY = Family((2, 4, 6, 8, 10, 12), np.eye(SWEEP_POINTS))
 
-_SHARE_OF_STARTS = 0.2
-_AUDITION_STEPS, _MAX_STEPS = 2, 20
+_AUDITION_STEPS, _DRAFT_STEPS, _FINAL_STEPS = 2, 15, 10
 _HOPELESS = 3.0
+_TOLERANCE = 0.05
+_CONVINCING_ESR = 0.01
 _DRIFT_MUST_GAIN, _INAUDIBLE = 1.1, 1e-6
 _STILL_OCTAVES = 0.05
 _NOTABLE_DRIFT_CYCLES = 0.005
@@ -45,7 +47,11 @@ def search_phaser(
     """
     fitted = slice(pair.start, pair.split)
     level = float(pair.wet[fitted].std() / pair.dry[fitted].std())
-    waveform, least = Waveform(pair, level), np.inf
+    draft, waveform = Waveform(pair, level, draft=True), Waveform(pair, level)
+    held, least = family.holding(DELAY), np.inf
+
+    def show(span: tuple[float, float], done: float, stage: str) -> None:
+        monitor.show(share * (span[0] + done * (span[1] - span[0])), stage)
 
     def keep(guess: Guess) -> None:
         nonlocal least
@@ -53,29 +59,33 @@ def search_phaser(
             least = guess.cost
             monitor.keep(partial(build, guess, pair.sample_rate, level))
 
-    def show_step(guess: Guess, steps: int) -> None:
+    def show_step(span: tuple[float, float], guess: Guess, steps: int) -> None:
         keep(guess)
-        done = share * (1 - (1 - _SHARE_OF_STARTS) * 0.75**steps)
-        monitor.show(done, f"LFO at {guess.vector[RATE]:.4g} Hz, ESR {100 * least:.3g}%")
+        show(span, 1 - 0.7**steps, f"LFO at {guess.vector[RATE]:.4g} Hz, ESR {100 * least:.3g}%")
 
-    def show_start(done: float, stage: str) -> None:
-        monitor.show(share * _SHARE_OF_STARTS * done, stage)
+    def audition(rates: list[float], breadth: Breadth, marks: tuple[float, float, float]) -> Guess:
+        guesses = starts.find(rates, breadth, partial(show, marks[:2]))
+        guesses = [guess._replace(cost=error_of(draft, guess)) for guess in guesses]
+        keep(min(guesses, key=by_cost))
+        guesses = [g for g in guesses if g.cost <= _HOPELESS * min(guesses, key=by_cost).cost]
+        improve = partial(descend, draft, family=held, tolerance=_TOLERANCE)
+        if len(guesses) > 1:
+            waiting = partial(show_step, (marks[1], marks[1]))
+            guesses = [improve(g, max_steps=_AUDITION_STEPS, on_step=waiting) for g in guesses]
+        on_step = partial(show_step, marks[1:])
+        return improve(min(guesses, key=by_cost), max_steps=_DRAFT_STEPS, on_step=on_step)
 
-    starts = []
-    for guess in find_starts(pair, level, family, show_start):
-        starts.append(guess._replace(cost=error_of(waveform, guess)))
-        keep(starts[-1])
-    starts = [guess for guess in starts if guess.cost <= _HOPELESS * least]
-    improve = partial(descend, waveform, family=family.holding(DELAY))
-    if len(starts) > 1:
-        starts = [
-            improve(
-                guess, max_steps=_AUDITION_STEPS, on_step=lambda better, _: show_step(better, 0)
-            )
-            for guess in starts
-        ]
-    best = improve(
-        min(starts, key=lambda guess: guess.cost), max_steps=_MAX_STEPS, on_step=show_step
+    monitor.show(0, "searching for the LFO rate")
+    starts = Starts(pair, level, family)
+    best = audition(starts.rates, USUAL, (0, 0.15, 0.3))
+    if best.cost > _CONVINCING_ESR:
+        other = audition(starts.other_rates(best.vector[RATE]), WIDE, (0.3, 0.4, 0.5))
+        best = min(best, other, key=by_cost)
+
+    least = np.inf  # Errors on the draft and on the whole do not compare.
+    on_step = partial(show_step, (0.5, 1))
+    best = descend(
+        waveform, best, held, max_steps=_FINAL_STEPS, tolerance=_TOLERANCE, on_step=on_step
     )
     best = _without_needless_drift(waveform, best, pair)
     _note_doubts(best, pair, monitor)

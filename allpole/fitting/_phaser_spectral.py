@@ -39,20 +39,23 @@ _CENTRES = np.arange(6.5, 12.6, 1 / 3)
 _DEPTHS = (0.2, 0.5, 0.85, 1.25, 1.7, 2.3, 3.0)
 _BREAK_STEP = 1 / 8
 _FEEDBACKS = (-0.6, 0.0, 0.6)
-_DELAY_RADIANS = np.linspace(-2.4, 2.4, 9)
 
 _LEADS = 256
 _FAINT = 0.1
 
-
-def _triangle(cycles: np.ndarray) -> np.ndarray:
-    return np.abs(4 * (cycles % 1) - 2) - 1
-
-
-SIMPLE_SHAPES = np.column_stack(
-    [_triangle(_POINTS), np.cos(2 * np.pi * np.outer(_POINTS, range(3)))]
+TRIANGLE = np.abs(4 * _POINTS - 2) - 1
+OUTLINES = (
+    TRIANGLE,
+    np.tanh(3 * TRIANGLE),
+    1 - 2 * np.sin(np.pi * _POINTS),
+    2 * np.sin(np.pi * _POINTS) - 1,
+    np.interp(_POINTS, (0, 0.125, 1), (1, -1, 1)),
+    np.interp(_POINTS, (0, 0.875, 1), (1, -1, 1)),
 )
-"""Triangles, sines and lopsided sweeps, all of which go up as they came down."""
+"""One cycle, from -1 to 1, of a triangle, a square, valleys, arches and the two ramps."""
+
+BENDS = np.column_stack([TRIANGLE, np.cos(2 * np.pi * np.outer(_POINTS, range(3)))])
+"""What turns a triangle into a sine or a lopsided sweep, which still goes up as it came down."""
 
 
 class Spectra:
@@ -100,15 +103,19 @@ class Spectra:
         error = gain - self._scale * self.response.gain
         yield error.view(float).ravel(), jacobian.view(float).reshape(len(jacobian), -1)
 
-    def best_triangles(self, rate_hz: float, stages: Sequence[int]) -> list[tuple[float, Guess]]:
+    def best_sweeps(
+        self, rate_hz: float, outline: np.ndarray, stages: Sequence[int], delay_radians: np.ndarray
+    ) -> list[tuple[float, Guess]]:
         """Return each circuit with its best sweep on a grid, and the variation that explains.
 
-        Only what varies in time is compared, so a fixed filter on the dry path does no harm.
+        Only what varies in time is compared, so a fixed filter on the dry path does no harm. The
+        delays that are tried turn the typical frequency by `delay_radians`.
         """
         seconds, _, gain, weight = self.response
         grids = np.meshgrid(_PHASES, _CENTRES, _DEPTHS, indexing="ij")
         phase, centre, depth = (grid.reshape(-1, 1) for grid in grids)
-        tracks = np.round((centre + depth * _triangle(rate_hz * seconds + phase)) / _BREAK_STEP)
+        heights = np.interp(rate_hz * seconds + phase, _POINTS, outline, period=1)
+        tracks = np.round((centre + depth * heights) / _BREAK_STEP)
         breaks = _BREAK_STEP * np.arange(tracks.min(), tracks.max() + 1)
         # A row of `along` adds up a table of moments by break frequencies along one sweep.
         cells = (tracks - tracks.min()).astype(int) + breaks.size * np.arange(seconds.size)
@@ -121,7 +128,7 @@ class Spectra:
             shape=(len(cells), breaks.size * seconds.size),
         )
         band_weight = weight.sum(0)
-        delays = _DELAY_RADIANS / np.average(self._radians, weights=band_weight)
+        delays = delay_radians / np.average(self._radians, weights=band_weight)
         shifts = np.exp(1j * np.outer(self._radians, delays))
         variation = (weight * self.response.variation())[:, None] * shifts.T
 
@@ -144,7 +151,7 @@ class Spectra:
                 rest = (weight * gain).sum(0) * shifts[:, shift] - wet_gain * sums[best]
                 guess.vector[MIX] = rest.sum().real / band_weight.sum(), 0, wet_gain
                 guess.vector[[PHASE, DELAY]] = phase[best, 0], delays[shift]
-                guess.vector[SWEEP] = centre[best] + depth[best] * _triangle(_POINTS)
+                guess.vector[SWEEP] = centre[best] + depth[best] * outline
                 found.append((float(explained[best, shift]), guess))
         return found
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from operator import attrgetter
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from allpole.fitting._phaser_parameters import (
     LOOP,
     PHASE,
     RATE,
+    SWEEP,
     Family,
     Guess,
+    by_cost,
     descend,
 )
 from allpole.fitting._phaser_response import (
@@ -28,7 +31,7 @@ from allpole.fitting._phaser_response import (
     ratio,
     strongest_line,
 )
-from allpole.fitting._phaser_spectral import SIMPLE_SHAPES, Spectra
+from allpole.fitting._phaser_spectral import BENDS, OUTLINES, TRIANGLE, Spectra
 
 # A window must be short beside the LFO's cycle, and long enough to resolve a low notch.
 _WINDOWS_S = (0.006, 0.012, 0.024, 0.048, 0.096)
@@ -38,56 +41,95 @@ _WINDOWS_PER_CYCLE = 10
 _STEADY_SECONDS = 20  # An analogue LFO keeps its phase for about this long.
 _CLEAR_LIKENESS = 0.5
 _FEW_CYCLES = (0.5, 0.7, 0.9, 1.1, 1.4)
-_TRIALS, _FINALISTS = 10, 3
-_WITHIN_REACH = 1.5
 _NO_FEEDBACK = 0.03
 
 _DRIFT_STEP_S = 2.0
 _FEWEST_DRIFT_STEPS, _MOST_DRIFT_STEPS = 3, 32
 
-_by_cost = attrgetter("cost")
+
+class Breadth(NamedTuple):
+    """How much of the grid is searched, and how many of its entries are followed up."""
+
+    outlines: tuple[np.ndarray, ...]
+    delay_radians: np.ndarray
+    trials: int
+    finalists: int
+    within_reach: float
 
 
-def find_starts(
-    pair: Pair, level: float, family: Family, show: Callable[[float, str], None]
-) -> list[Guess]:
-    """Return the likeliest phasers for `pair.wet / level`, each delayed by whole samples."""
-    sample_rate = pair.sample_rate
+USUAL = Breadth((TRIANGLE,), np.linspace(-2.4, 2.4, 9), 10, 3, 1.5)
+# Long ringing and fast sweeps bias the spectra, so this relies more on the lining up, and leaves
+# more of the choice to the waveform.
+WIDE = Breadth(OUTLINES, np.linspace(-0.3, 0.3, 3), 20, 6, 10)
 
-    def response_of(part: slice, window_s: float) -> Response:
-        return measure(level * pair.dry[part], pair.wet[part], sample_rate, window_s)
 
-    show(0, "searching for the LFO rate")
-    whole, samples = slice(pair.start, pair.split), round(_STEADY_SECONDS * sample_rate)
-    while True:
-        part = _loudest_part(pair.wet, whole, samples)
-        rates, repeats = _candidate_rates(response_of(part, _RATE_WINDOW_S))
-        if repeats or part == whole:
-            break
-        samples *= 2
+class Starts:
+    """Proposes phasers for `pair.wet / level`, each delayed by whole samples.
 
-    # Rates are compared on one measurement, which must suit the fastest.
-    longest_s = min(1 / max(rates), (part.stop - part.start) / sample_rate) / _WINDOWS_PER_CYCLE
-    window_s = max((s for s in _WINDOWS_S if s <= longest_s), default=_WINDOWS_S[0])
-    guesses = _match(response_of(part, window_s), sample_rate, rates, family, show)
+    Attributes
+    ----------
+    rates
+        The LFO rates worth trying, in Hz.
+    """
 
-    starts = []
-    for guess in guesses:
-        rate_hz, phase = guess.vector[[RATE, PHASE]]
-        guess = guess.changed({PHASE: phase - rate_hz * part.start / sample_rate})
+    def __init__(self, pair: Pair, level: float, family: Family) -> None:
+        self._pair, self._level, self._family = pair, level, family
+        whole, samples = slice(pair.start, pair.split), round(_STEADY_SECONDS * pair.sample_rate)
+        while True:
+            self._part = _loudest_part(pair.wet, whole, samples)
+            self.rates, repeats = _candidate_rates(self._measure(self._part, _RATE_WINDOW_S))
+            self._is_excerpt = self._part != whole
+            if repeats or not self._is_excerpt:
+                break
+            samples *= 2
+        self._duration = (self._part.stop - self._part.start) / pair.sample_rate
+
+    def other_rates(self, best_hz: float) -> list[float]:
+        """Return the best rate so far, and those that other windows suggest."""
+        rates = [best_hz, self.rates[0]]
+        for window_s in (_RATE_WINDOW_S / 2, _RATE_WINDOW_S * 2):
+            rates += [hz for hz, _ in likely_rates(self._measure(self._part, window_s), 1)]
+        return [
+            hz
+            for index, hz in enumerate(rates)
+            if all(abs(hz - other) * self._duration > 0.1 for other in rates[:index])
+        ]
+
+    def find(
+        self, rates: list[float], breadth: Breadth, show: Callable[[float, str], None]
+    ) -> list[Guess]:
+        """Return the likeliest phasers with one of the rates."""
+        # Rates are compared on one measurement, which must suit the fastest.
+        longest_s = min(1 / max(rates), self._duration) / _WINDOWS_PER_CYCLE
+        window_s = max((s for s in _WINDOWS_S if s <= longest_s), default=_WINDOWS_S[0])
+        response = self._measure(self._part, window_s)
+        guesses = _match(response, self._pair.sample_rate, rates, self._family, breadth, show)
+        return [self._extend(guess) for guess in guesses]
+
+    def _measure(self, part: slice, window_s: float) -> Response:
+        pair = self._pair
+        return measure(self._level * pair.dry[part], pair.wet[part], pair.sample_rate, window_s)
+
+    def _extend(self, guess: Guess) -> Guess:
+        """Carry a guess from the part that was searched to the whole take, and let it drift."""
+        pair, (rate_hz, phase) = self._pair, guess.vector[[RATE, PHASE]]
+        guess = guess.changed({PHASE: phase - rate_hz * self._part.start / pair.sample_rate})
         # Steps shorter than a cycle could not be told from the shape of the sweep.
         step_s = max(_DRIFT_STEP_S, 1 / rate_hz)
-        duration = pair.split / sample_rate
+        duration = pair.split / pair.sample_rate
         steps = min(int(duration / step_s), _MOST_DRIFT_STEPS)
-        if family.drifts and steps >= _FEWEST_DRIFT_STEPS:
-            drift = np.zeros(steps + 1)
-            if part != whole:
-                spectra = Spectra(response_of(slice(pair.split), _RATE_WINDOW_S), sample_rate)
-                times, leads = spectra.phase_leads(guess, step_s / 2)
-                drift = np.interp(np.linspace(0, duration, steps + 1), times, leads)
-            guess = guess.drifting(drift, duration)
-        starts.append(guess)
-    return starts
+        if not self._family.drifts or steps < _FEWEST_DRIFT_STEPS:
+            return guess
+        drift = np.zeros(steps + 1)
+        if self._is_excerpt:
+            times, leads = self._whole_take.phase_leads(guess, step_s / 2)
+            drift = np.interp(np.linspace(0, duration, steps + 1), times, leads)
+        return guess.drifting(drift, duration)
+
+    @cached_property
+    def _whole_take(self) -> Spectra:
+        response = self._measure(slice(self._pair.split), _RATE_WINDOW_S)
+        return Spectra(response, self._pair.sample_rate)
 
 
 def _loudest_part(wet: np.ndarray, whole: slice, samples: int) -> slice:
@@ -122,6 +164,7 @@ def _match(
     sample_rate: float,
     rates: list[float],
     family: Family,
+    breadth: Breadth,
     show: Callable[[float, str], None],
 ) -> list[Guess]:
     """Narrow a grid of circuits and sweeps down to the few that suit the response."""
@@ -129,25 +172,25 @@ def _match(
     for index, rate_hz in enumerate(rates):
         show(0.1 + 0.3 * index / len(rates), f"trying sweeps at {rate_hz:.3g} Hz")
         coarse = Spectra(fold(response, rate_hz, phases=48, groups=1), sample_rate)
-        grid += coarse.best_triangles(rate_hz, family.stages)
+        for outline in filter(family.reaches, breadth.outlines):
+            grid += coarse.best_sweeps(rate_hz, outline, family.stages, breadth.delay_radians)
     grid.sort(key=lambda entry: -entry[0])
 
     # A free delay stands in for the shelf that will later imitate it.
-    free = family.holding(AIR_HZ, AIR_GAIN)
-    simple, trials = free._replace(shapes=SIMPLE_SHAPES), []
-    for index, (_, guess) in enumerate(grid[:_TRIALS]):
-        show(0.4 + 0.4 * index / _TRIALS, f"trying {guess.stages} stages")
+    free, trials = family.holding(AIR_HZ, AIR_GAIN), []
+    for index, (_, guess) in enumerate(grid[: breadth.trials]):
+        show(0.4 + 0.4 * index / breadth.trials, f"trying {guess.stages} stages")
+        outline = guess.vector[SWEEP] - guess.vector[SWEEP].mean()
+        simple = free._replace(shapes=np.column_stack([outline, BENDS]))
         trials.append(_refine(response, sample_rate, guess, simple, 12))
 
     show(0.8, "shaping the sweep")
-    distinct = _distinct(trials, response.seconds[-1])
-    finalists = sorted(
-        (_refine(response, sample_rate, g, free, 20) for g in distinct), key=_by_cost
-    )
+    distinct = _distinct(trials, response.seconds[-1])[: breadth.finalists]
+    finalists = sorted((_refine(response, sample_rate, g, free, 20) for g in distinct), key=by_cost)
     return [
         _round_delay(response, sample_rate, _tidy(guess), family)
         for guess in finalists
-        if guess.cost <= _WITHIN_REACH * finalists[0].cost
+        if guess.cost <= breadth.within_reach * finalists[0].cost
     ]
 
 
@@ -162,16 +205,16 @@ def _refine(
 
 
 def _distinct(trials: list[Guess], duration: float) -> list[Guess]:
-    """Keep the best few that differ in their number of stages or their rate."""
+    """Keep the best for each number of stages and rate, and sort them."""
     kept: list[Guess] = []
-    for guess in sorted(trials, key=_by_cost):
+    for guess in sorted(trials, key=by_cost):
         if not any(
             guess.stages == other.stages
             and abs(guess.vector[RATE] - other.vector[RATE]) * duration < 0.05
             for other in kept
         ):
             kept.append(guess)
-    return kept[:_FINALISTS]
+    return kept
 
 
 def _tidy(guess: Guess) -> Guess:
@@ -190,5 +233,5 @@ def _round_delay(response: Response, sample_rate: float, guess: Guess, family: F
         all_pass = {AIR_HZ: math.log2(sample_rate / math.pi / (delay - whole)), AIR_GAIN: -1}
         starts.append(guess.changed({DELAY: whole, **all_pass}))
     plain, *others = (descend(spectra, g, family.holding(DELAY), max_steps=10) for g in starts)
-    best = min(others, key=_by_cost)
+    best = min(others, key=by_cost)
     return best if best.cost < 0.98 * plain.cost else plain

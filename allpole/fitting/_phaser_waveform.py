@@ -28,18 +28,25 @@ from allpole.fitting._phaser_parameters import (
 from allpole.fitting._phaser_response import spread_evenly
 from allpole.models._phaser_circuit import Loop, pole, pole_slope, tone_sections
 
-_EXCERPTS, _EXCERPT_SAMPLES = 32, 2**15
-_SETTLING_SECONDS = 0.2
+_EXCERPTS, _EXCERPT_SAMPLES, _SETTLING_S = 32, 2**15, 0.2
+_DRAFT_EXCERPTS, _DRAFT_EXCERPT_SAMPLES, _DRAFT_SETTLING_S = 12, 2**13, 0.1
 _BLOCK_SAMPLES = 2**12
 _DIED_AWAY = 1e-9
 
 
 class Waveform:
-    """The ESR against `pair.wet / level`, on the fitted part or, if long, on excerpts of it."""
+    """The ESR against `pair.wet / level`, on the fitted part or, if long, on excerpts of it.
 
-    def __init__(self, pair: Pair, level: float) -> None:
+    A `draft` takes a few seconds in all, which is enough to tell good starts from bad.
+    """
+
+    def __init__(self, pair: Pair, level: float, *, draft: bool = False) -> None:
         self._pair, self._level = pair, level
-        self._spans = _choose_spans(pair)
+        self._settling = round((_DRAFT_SETTLING_S if draft else _SETTLING_S) * pair.sample_rate)
+        count = _DRAFT_EXCERPTS if draft else _EXCERPTS
+        samples = _DRAFT_EXCERPT_SAMPLES if draft else _EXCERPT_SAMPLES
+        is_short = pair.split - pair.start <= count * (samples + self._settling)
+        self._spans = [(pair.start, pair.split)] if is_short else _spread(pair, count, samples)
         energy = sum(np.sum(pair.wet[first:stop] ** 2) for first, stop in self._spans)
         self._scale = level / np.sqrt(energy)
 
@@ -67,19 +74,16 @@ class Waveform:
         pair, delay = self._pair, round(guess.vector[DELAY])
         for first, stop in self._spans:
             first, stop = max(first, delay), min(stop, pair.dry.size + delay)
-            position = max(first - delay - round(_SETTLING_SECONDS * pair.sample_rate), 0)
+            position = max(first - delay - self._settling, 0)
             yield position, pair.dry[position : stop - delay], pair.wet[first:stop] / self._level
 
 
-def _choose_spans(pair: Pair) -> list[tuple[int, int]]:
+def _spread(pair: Pair, count: int, samples: int) -> list[tuple[int, int]]:
     """Spread excerpts over all of a long take, which pins the rate down, but avoid its silences."""
-    count = (pair.split - pair.start) // _EXCERPT_SAMPLES
-    if count <= _EXCERPTS:
-        return [(pair.start, pair.split)]
-    firsts = pair.start + _EXCERPT_SAMPLES * np.arange(count)
-    loudness = np.cumsum([pair.wet[first : first + _EXCERPT_SAMPLES].std() for first in firsts])
-    chosen = np.unique(np.searchsorted(loudness, loudness[-1] * spread_evenly(_EXCERPTS)))
-    return [(first, first + _EXCERPT_SAMPLES) for first in firsts[chosen].tolist()]
+    firsts = np.arange(pair.start, pair.split - samples + 1, samples)
+    loudness = np.cumsum([pair.wet[first : first + samples].std() for first in firsts])
+    chosen = np.unique(np.searchsorted(loudness, loudness[-1] * spread_evenly(count)))
+    return [(first, first + samples) for first in firsts[chosen].tolist()]
 
 
 def _linearise(
