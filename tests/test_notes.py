@@ -19,6 +19,9 @@ SPELLINGS = {
     "typed": b"Start (s), Duration (s), MIDI pitch\n# intro\n0 s, .125, 45\n2.5E-1, 1.5, +33.5",
     "more columns, reordered": b",pitch,name,start_s,duration_s\n0,33.5,b,.25,1.5\n1,45,a,0,.125",
     "no header": b"0 0.125 45\n0.25   1.5 33.5",
+    "a row of units": PLAIN.replace("pitch", "pitch\n[s],seconds,").encode(),
+    "a code fence": f"```csv\n{PLAIN}```".encode(),
+    "remarks": f"{PLAIN}#outro, slower\n# TODO, fix\n###\n#1,1,40".encode(),
     "numpy.savetxt": f"# {PLAIN}".encode(),
 }
 
@@ -38,6 +41,12 @@ def test_a_csv_reads_the_same_however_it_was_saved(tmp_path, content):
         (PLAIN + "-1,1,40", "line 4: start_s is -1"),
         (PLAIN + "1,0,40", "line 4: duration_s is 0"),
         (PLAIN + "1,nan,40", "plain number"),
+        (PLAIN + "#DIV/0!,1,40", "line 4: start_s is '#DIV/0!'"),
+        (PLAIN + "#N/A,#N/A,40", "line 4: start_s is '#N/A'"),
+        (PLAIN + "#####,1,40", "line 4: start_s is '#####'"),
+        (PLAIN.replace(",", ";") + "#WERT!;1;40", "line 4: start_s is '#WERT!'"),
+        (PLAIN + '"1,200.5",1,40', "no thousands separator"),
+        (PLAIN.replace("pitch", "pitch\nms,ms,"), "line 2: start_s is 'ms'"),
         (PLAIN + "1,1,440", "not hertz"),
         (PLAIN + "1,1,C#2", "octaves differently"),
         ("start,end,pitch\n0,1,40", "needs the header"),
@@ -53,10 +62,27 @@ def test_a_bad_file_is_refused_with_its_cause(tmp_path, content, words):
         read_notes(tmp_path / "notes.csv")
 
 
-def test_midi_follows_its_tempo_map_and_leaves_out_drums(tmp_path):
-    def on(note, time, velocity=90, channel=0):
-        return mido.Message("note_on", note=note, time=time, velocity=velocity, channel=channel)
+def on(note, time, velocity=90, channel=0):
+    return mido.Message("note_on", note=note, time=time, velocity=velocity, channel=channel)
 
+
+def test_parts_that_take_turns_are_one_line_and_others_must_be_chosen(tmp_path):
+    def save(lead_start):
+        bass = [mido.MetaMessage("track_name", name="Bass"), on(33, 0), on(33, 480, 0)]
+        lead = [on(72, lead_start, channel=3), on(72, 480, 0, channel=3)]
+        mido.MidiFile(tracks=[mido.MidiTrack(bass), mido.MidiTrack(lead)]).save(path)
+
+    path = tmp_path / "song.mid"
+    save(lead_start=456)
+    np.testing.assert_allclose(read_notes(path), [(0, 0.5, 33), (0.475, 0.5, 72)])
+    save(lead_start=240)
+    assert read_notes(path, part=2) == [(0.25, 0.5, 72)]
+    for part, words in [(None, "at once"), (0, "no part 0"), (3, "no part 3")]:
+        with pytest.raises(FileError, match=f"{words} .1 is 'Bass' on channel 1.*--part"):
+            read_notes(path, part=part)
+
+
+def test_midi_follows_its_tempo_map_and_leaves_out_drums(tmp_path):
     tempo = [mido.MetaMessage("set_tempo", tempo=1_000_000, time=480)]
     drums = [on(36, 0, channel=9), on(36, 10, 0, channel=9)]
     bass = [

@@ -7,8 +7,9 @@ from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 from allpole._errors import ArgumentError, FileError
-from allpole.cli._console import print_json, print_line, print_notice, progress
+from allpole.cli._console import print_json, print_line, print_notice, progress, warn
 from allpole.cli._fit_outputs import add_output_options, check_files, finish
+from allpole.cli._fit_synth import add_part_option, check_part
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,6 +39,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "--notes", nargs="+", help="a MIDI or CSV file for each recording (default: find the notes)"
     )
+    add_part_option(parser)
     parser.add_argument("--filter", choices=("lowpass", "biquad", "lstm"), default="lowpass")
     parser.add_argument(
         "--window", metavar="SAMPLES", type=int, help="train through frequency sampling"
@@ -70,13 +72,14 @@ def run(args: argparse.Namespace) -> int:
             f"there are {len(args.audio)} recording(s) and {len(args.notes)} notes file(s); "
             "give one for each, in the same order"
         )
+    check_part(args)
     check_files(args, [*args.audio, *(args.notes or [])])
     from allpole.fitting import train_encoder
     from allpole.fitting._encoder_notes import stack_takes
 
     started = time.perf_counter()
     is_first = os.environ.get("RANK", "0") == "0"
-    takes = _read_takes(args.audio, args.notes or [None] * len(args.audio))
+    takes = _read_takes(args.audio, args.notes or [None] * len(args.audio), args.part)
     with ExitStack() as stack:
         bar = stack.enter_context(progress("Training", total=1)) if is_first else None
         try:
@@ -94,6 +97,11 @@ def run(args: argparse.Namespace) -> int:
             raise
     if not is_first:
         return 0
+    if training.best_step == 0:
+        warn(
+            f"{args.output} holds the untrained weights, since no step validated better; "
+            "try more notes, more --steps, a lower --learning-rate or --holdout 0"
+        )
     report = vars(training) | {
         "output": args.output,
         "best_step": training.best_step,
@@ -109,7 +117,7 @@ def run(args: argparse.Namespace) -> int:
     return finish(args, lambda figure: _draw(figure, training.validation_mss))
 
 
-def _read_takes(audio_paths: list[str], notes_paths: list[Any]) -> list["Take"]:
+def _read_takes(audio_paths: list[str], notes_paths: list[Any], part: int | None) -> list["Take"]:
     """Read every recording at the first one's sample rate."""
     from scipy.signal import resample_poly
 
@@ -121,7 +129,7 @@ def _read_takes(audio_paths: list[str], notes_paths: list[Any]) -> list["Take"]:
     for audio_path, notes_path in zip(audio_paths, notes_paths, strict=True):
         samples, own_rate = read_audio(audio_path)
         rate = int(takes[0].sample_rate) if takes else own_rate
-        notes = None if notes_path is None else read_notes(notes_path)
+        notes = None if notes_path is None else read_notes(notes_path, part=part)
         try:
             takes.append(make_take(resample_poly(samples, rate, own_rate, axis=-1), rate, notes))
         except ArgumentError as error:

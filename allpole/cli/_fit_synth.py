@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from allpole._errors import ArgumentError
 from allpole.cli._console import print_json, print_line, print_table, progress
 from allpole.cli._fit_outputs import add_output_options, check_files, finish
 
@@ -37,6 +38,7 @@ def add_parser(subparsers: Any) -> None:
         metavar="NOTES",
         help="a MIDI file, or a CSV of start_s,duration_s,midi_pitch (default: find the notes)",
     )
+    add_part_option(parser)
     parser.add_argument(
         "--filter",
         choices=("lowpass", "biquad"),
@@ -53,8 +55,22 @@ def add_parser(subparsers: Any) -> None:
     parser.set_defaults(run=run)
 
 
+def add_part_option(parser: argparse.ArgumentParser) -> None:
+    """Add --part."""
+    parser.add_argument(
+        "--part", metavar="N", type=int, help="which part of a MIDI file, if several play at once"
+    )
+
+
+def check_part(args: argparse.Namespace) -> None:
+    """Refuse a part of no file."""
+    if args.part is not None and args.notes is None:
+        raise ArgumentError("--part picks a part of a MIDI file; name the file with --notes")
+
+
 def run(args: argparse.Namespace) -> int:
     """Run the command."""
+    check_part(args)
     check_files(args, [args.audio, args.notes, args.encoder])
     from allpole._audio import read_audio
     from allpole.fitting import fit_synth, read_notes
@@ -63,7 +79,7 @@ def run(args: argparse.Namespace) -> int:
 
     started = time.perf_counter()
     audio = read_audio(args.audio)
-    notes = None if args.notes is None else read_notes(args.notes)
+    notes = None if args.notes is None else read_notes(args.notes, part=args.part)
     encoder = None if args.encoder is None else SynthEncoder.load(args.encoder)
     with progress("Fitting", total=1) as bar:
         bar.update(status="listening to the notes")

@@ -1,16 +1,14 @@
-"""Notes, and how they are read from a CSV or MIDI file."""
+"""Notes, and how they are read from a file."""
 
 import codecs
 import csv
-import io
 import math
 import re
-from collections import defaultdict, deque
 from typing import NamedTuple
 
 from allpole._errors import ArgumentError, FileError
-from allpole._extras import require
 from allpole._files import StrPath, check_input, file_errors
+from allpole.fitting._notes_midi import parse_midi
 
 _HEADER = "start_s,duration_s,midi_pitch"
 _DELIMITERS = ",;\t| "
@@ -20,8 +18,11 @@ _COLUMN_NAMES = {
     "midi_pitch": {"midipitch", "pitch", "midi", "midinote", "note"},
 }
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_GROUPED = re.compile(r"\d{1,3}[,.'\s]\d{3}[,.]")
 _NOTE_NAME = re.compile(r"([a-g])([#♯b♭]?)(-?\d)", re.IGNORECASE)
-_DRUM_CHANNEL = 9
+# A spreadsheet's error values, in any language, start with # as remarks do: #REF!, #NAME?, #N/A.
+_ERROR_CELL = re.compile(r"#+(?=[,;\t|])|#[\w/¡¿]+[!?](?=[,;\t|])|#[A-Z/]+(?=[,;\t|])")
+_UNITS_ROW = re.compile(r"\W*(s|secs?|seconds)\W*", re.IGNORECASE)
 
 
 class Note(NamedTuple):
@@ -44,13 +45,16 @@ def check_note(note: Note) -> None:
         )
 
 
-def read_notes(path: StrPath) -> list[Note]:
+def read_notes(path: StrPath, *, part: int | None = None) -> list[Note]:
     """Read notes from a MIDI file, or a CSV with the columns `start_s,duration_s,midi_pitch`.
 
     Parameters
     ----------
     path
         The content tells the two formats apart. See docs/synth.md for the forms a CSV may take.
+    part
+        Which of a MIDI file's parts to read, counted from 1. It is needed only if several play
+        at once, and the error then lists them.
 
     Returns
     -------
@@ -60,7 +64,12 @@ def read_notes(path: StrPath) -> list[Note]:
     with file_errors("read", path):
         content = check_input(path).read_bytes()
     try:
-        notes = _parse_midi(content) if content.startswith(b"MThd") else _parse_csv(content)
+        if content.startswith(b"MThd"):
+            notes = [Note(*note) for note in parse_midi(content, part)]
+        elif part is None:
+            notes = _parse_csv(content)
+        else:
+            raise ArgumentError("only a MIDI file has parts; name no part")
         if not notes:
             raise ArgumentError("it holds no notes")
     except ArgumentError as error:
@@ -68,43 +77,9 @@ def read_notes(path: StrPath) -> list[Note]:
     return sorted(notes)
 
 
-def _parse_midi(content: bytes) -> list[Note]:
-    mido = require("mido", "reading a MIDI file")
-    try:
-        midi = mido.MidiFile(file=io.BytesIO(content), clip=True)
-        messages = list(midi)  # Merges the tracks, and turns ticks into seconds.
-    except Exception as error:  # mido has no error class; damage raises half a dozen built-in ones.
-        cause = str(error) or "it ends too early"
-        raise ArgumentError(f"the MIDI data cannot be played ({cause}); export it again") from None
-    if midi.ticks_per_beat < 0:
-        raise ArgumentError("it is timed in SMPTE frames; export it with timing in beats")
-
-    notes: defaultdict[int, list[Note]] = defaultdict(list)
-    held: defaultdict[tuple[int, int], deque[float]] = defaultdict(deque)
-    now_s = 0.0
-
-    def release(channel: int, pitch: int) -> None:
-        start_s = held[channel, pitch].popleft()
-        if now_s > start_s:
-            notes[channel].append(Note(start_s, now_s - start_s, pitch))
-
-    for message in messages:
-        now_s += message.time
-        if message.type == "note_on" and message.velocity > 0:
-            held[message.channel, message.note].append(now_s)
-        elif message.type in ("note_on", "note_off") and held[message.channel, message.note]:
-            release(message.channel, message.note)
-    for key, starts in held.items():
-        while starts:
-            release(*key)
-    if len(notes) > 1:
-        notes.pop(_DRUM_CHANNEL, None)
-    return [note for part in notes.values() for note in part]
-
-
 def _parse_csv(content: bytes) -> list[Note]:
     lines = [
-        "" if line.lstrip().startswith("#") and not _has_header(line) else line
+        "" if _is_remark(line.lstrip()) else line
         for line in re.split(r"\r\n|\r|\n", _decode(content).replace("\x1a", ""))
     ]
     delimiter, columns, first_line = _find_layout(lines)
@@ -121,6 +96,8 @@ def _parse_csv(content: bytes) -> list[Note]:
                     "if the numbers have decimal commas, separate them with semicolons"
                 )
             cells += [""] * len(header)
+            if not notes and all(_UNITS_ROW.fullmatch(cells[column]) for column in columns[:2]):
+                continue
             named = zip(_COLUMN_NAMES, columns, strict=True)
             notes.append(Note(*(_parse_number(name, cells[column]) for name, column in named)))
             check_note(notes[-1])
@@ -172,9 +149,11 @@ def _match_columns(cells: list[str]) -> list[int] | None:
     return [found[0] for found in columns]
 
 
-def _has_header(line: str) -> bool:
-    """Tell the header that `numpy.savetxt` writes, which starts with #, from a remark."""
-    return any(_match_columns(_split(line, delimiter)) for delimiter in _DELIMITERS[:-1])
+def _is_remark(line: str) -> bool:
+    if not line.startswith("#") or _ERROR_CELL.match(line):
+        return line.startswith("```")
+    # The header that `numpy.savetxt` writes starts with # too.
+    return not any(_match_columns(_split(line, delimiter)) for delimiter in _DELIMITERS[:-1])
 
 
 def _find_layout(lines: list[str]) -> tuple[str, list[int], int]:
@@ -202,5 +181,6 @@ def _parse_number(name: str, cell: str) -> float:
         )
     if not _NUMBER.fullmatch(text):
         found = repr(cell[:40]) if cell else "empty"
-        raise ArgumentError(f"{name} is {found}, but must be a plain number")
+        grouping = ", with no thousands separator" if _GROUPED.match(cell) else ""
+        raise ArgumentError(f"{name} is {found}, but must be a plain number{grouping}")
     return float(text)
