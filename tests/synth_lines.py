@@ -52,12 +52,16 @@ def known_line():
     return SynthLine(RATE, notes, length=12000, filter="lowpass", hop=HOP)
 
 
+def foreign_cutoff_hz(time_s):
+    return 400 * 2 ** (3 * np.exp(-time_s / 0.07))
+
+
 def foreign_line(notes, rate, length_s):
     """Notes from an additive saw with four moving poles, which our synth cannot play exactly."""
     audio = np.zeros(round(length_s * rate))
     for start_s, duration_s, midi_pitch in notes:
         t = np.arange(round(duration_s * rate)) / rate
-        cutoff_hz = 400 * 2 ** (3 * np.exp(-t / 0.07))
+        cutoff_hz = foreign_cutoff_hz(t)
         note = np.zeros_like(t)
         for k in range(1, int(min(rate / 2, 6000) / hertz(midi_pitch))):
             partial_hz = k * hertz(midi_pitch)

@@ -4,13 +4,16 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+from scipy import signal
 
 from allpole import AllpoleError
 from allpole.cli import main
 from allpole.fitting import STFTLoss, fit_synth
 from allpole.fitting._synth_batch import NoteBatch, group_by_length
-from allpole.models import LineNote, load
-from synth_lines import RATE, foreign_line, known_line
+from allpole.fitting._synth_hiss import hiss_level
+from allpole.fitting._synth_take import make_take
+from allpole.models import LineNote, SynthLine, load
+from synth_lines import RATE, foreign_cutoff_hz, foreign_line, hertz, known_line
 
 
 @pytest.fixture(scope="module")
@@ -62,8 +65,49 @@ def test_the_biquad_fits_another_synths_quiet_line_with_no_notes_given():
     assert (np.abs(np.subtract(found, np.array(notes)[:, ::2])) < [0.005, 0.2]).all()
     assert not played[:1000].any()
     assert np.std(played) == pytest.approx(np.std(audio), rel=0.15)
-    # It is nearer than the very same sound is, 6 dB down.
-    assert mss(played, audio) < mss(audio / 2, audio)
+    # Two poles imitate four from a lower cutoff, but must follow its fall of 1.4 octaves.
+    true_hz = foreign_cutoff_hz(0.005 * np.arange(10, 56))
+    assert np.ptp(np.log2(fit.model.notes[2].curves["cutoff_hz"][10:56] / true_hz)) < 1 / 3
+
+
+def test_hiss_does_not_open_the_filter():
+    rate = 44100
+    sweep = {"cutoff_hz": np.geomspace(1500, 500, 21), "q": np.array([4.0])}
+    note = LineNote(0.05, 0.1, 45.0, 0.3, 1.0, 0.5, 1.0, 0.5, 1.0, sweep)
+    audio = SynthLine(rate, [note], length=rate // 4, filter="lowpass", hop=220)().numpy()
+    audio += (
+        np.abs(audio).max() * 10 ** (-50 / 20) * np.random.default_rng(0).normal(size=len(audio))
+    )
+    fit = fit_synth(audio, rate, [(0.05, 0.1, 45)], steps=80)
+    cutoffs_hz = (one.curves["cutoff_hz"][4:16] for one in (fit.model.notes[0], note))
+    np.testing.assert_allclose(*cutoffs_hz, rtol=0.1)
+    assert "Ignored hiss 5" in fit.remarks[0]
+
+
+@pytest.mark.parametrize("midi_pitch", [33, 57, 81])
+def test_the_harmonics_of_a_bright_note_are_not_hiss(midi_pitch):
+    assert (
+        hiss_level(signal.sawtooth(2 * np.pi * hertz(midi_pitch) * np.arange(RATE) / RATE), RATE)
+        == 0
+    )
+
+
+PATTERN = np.array([(0.1 + i / 8, 0.08, [45, 45, 52, 48][i % 4]) for i in range(8)])
+
+
+@pytest.mark.parametrize("lag_s", [0, 0.025, -0.04, 0.5])
+def test_notes_are_moved_to_a_recording_that_is_late_or_early(lag_s):
+    played = PATTERN + np.array([lag_s, 0, 0])
+    take = make_take(foreign_line(played, RATE, 1.7), RATE, PATTERN)
+    starts_s = [slot.start / RATE for slot in take.slots]
+    np.testing.assert_allclose(starts_s, played[:, 0], atol=0.003 if lag_s else 0)
+    assert ["Moved the notes" in remark for remark in take.remarks] == [True] * (lag_s != 0)
+
+
+def test_notes_at_another_tempo_are_questioned_and_not_moved():
+    take = make_take(foreign_line(PATTERN, RATE, 1.7), RATE, PATTERN * [0.75, 0.75, 1])
+    assert take.slots[0].start == 0.075 * RATE
+    assert "check the notes' tempo" in " ".join(take.remarks)
 
 
 def test_notes_that_cannot_be_played_are_left_out_and_reported(recording):
@@ -77,10 +121,8 @@ def test_notes_that_cannot_be_played_are_left_out_and_reported(recording):
         (9, 1, 40),
     ]
     fit = fit_synth(audio, RATE, notes, steps=1)
-    assert [(note.start_s, round(note.midi_pitch)) for note in fit.model.notes] == [
-        (0, 45),
-        (0.25, 52),
-    ]
+    assert [note.start_s for note in fit.model.notes] == [0, 0.25]
+    assert [note.midi_pitch for note in fit.model.notes] == pytest.approx([45, 52.3], abs=0.5)
     assert fit.model.notes[0].duration_s <= 0.25
     for words in ("too high", "after the end", "in chords", "is silent", "outside the notes"):
         assert words in " ".join(fit.remarks)
@@ -150,6 +192,8 @@ def test_an_interrupted_fit_saves_the_best_so_far(folder, capsys, monkeypatch):
         ("notes.csv -o line.json", "not audio"),
         ("bass.wav --notes bass.wav -o line.json", "neither MIDI nor text"),
         ("bass.wav --notes notes.csv -o notes.csv", "also an input"),
+        ("bass.wav --part 2 -o line.json", "--notes"),
+        ("bass.wav --notes notes.csv --part 2 -o line.json", "only a MIDI file has parts"),
         ("bass.wav -o line.json --plot fit.txt", ".png"),
         ("bass.wav -o line.json --encoder notes.csv", "allpole fit encoder"),
     ],

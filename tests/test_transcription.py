@@ -37,6 +37,14 @@ def test_a_change_of_pitch_without_an_attack_is_a_note():
     check(find_notes([audio, audio], 16000), [(0, 0.2, 40), (0.2, 0.2, 43), (0.4, 0.2, 36)], 0.02)
 
 
+@pytest.mark.parametrize("hiss", [0, 3e-3])
+def test_a_low_note_that_repeats_after_a_brief_rest_starts_and_ends_on_time(hiss):
+    notes = [(0.11 * i, 0.08, 36) for i in range(1, 5)]
+    audio = foreign_line(notes, 44100, 0.7)
+    audio += hiss * np.random.default_rng(0).standard_normal(len(audio))
+    check(find_notes(audio, 44100), notes, 0.005)
+
+
 def test_noise_has_no_notes():
     assert find_notes(np.random.default_rng(0).standard_normal(16000), 16000) == []
 

@@ -22,6 +22,7 @@ _CURVE_STEP_S = 0.005
 _FIRST_KNOBS = {"phase_cycles": 0.0, "shape": 0.98, "decay": 0.3, "gain": 1.0, "drive": 0.3}
 _FIRST_CURVES = {"cutoff_hz": 1000.0, "q": 1.5, "low": 1.0, "band": 0.05, "high": 0.002}
 _FIRST_LEVEL_PER_RMS = 7.0
+_MASKED_RMS = 3e-6  # White noise at this level lies under the floor of `STFTLoss`.
 
 
 class PitchCorrection(NamedTuple):
@@ -121,7 +122,11 @@ def fit_synth(
         for slot, note, changed in zip(take.slots, fitted, is_corrected, strict=True)
         if changed
     )
-    return SynthFit(line, _score(line, take), corrections, tuple(take.remarks), interrupted)
+    remarks = tuple(take.remarks)
+    if take.hiss and encoder is None:
+        below_db = -20 * np.log10(take.hiss)
+        remarks += (f"Ignored hiss {below_db:.0f} dB below the peak; the MSS still counts it.",)
+    return SynthFit(line, _score(line, take), corrections, remarks, interrupted)
 
 
 class _Search:
@@ -136,8 +141,9 @@ class _Search:
     ) -> None:
         self._synth, self._steps, self._progress = synth, steps, progress
         self._slots = take.slots
-        # The loss has a fixed floor, so the fit works at full scale whatever the recording's level.
-        self._peak = float(np.abs(take.audio).max())
+        # The loss has a fixed floor. So the fit works at full scale whatever the recording's level,
+        # or low enough to hide its hiss, which the synth would imitate by opening its filter.
+        self._scale = float(np.abs(take.audio).max()) * max(1, take.hiss / _MASKED_RMS)
         self._notes = {
             (index, is_heard): self._first_guess(slot, pitch)
             for index, slot in enumerate(take.slots)
@@ -156,7 +162,7 @@ class _Search:
         """Return the best notes so far, and whether each has the heard pitch."""
         winners = self._winners()
         notes = [self._notes[key] for key in winners]
-        scaled = [replace(note, level=note.level * self._peak) for note in notes]
+        scaled = [replace(note, level=note.level * self._scale) for note in notes]
         return scaled, [is_heard for _, is_heard in winners]
 
     def _winners(self) -> list[tuple[int, bool]]:
@@ -171,7 +177,7 @@ class _Search:
         lengths = [len(self._slots[index].audio) for index, _ in keys]
         for group in group_by_length(lengths):
             members = [keys[i] for i in group]
-            targets = [self._slots[index].audio / self._peak for index, _ in members]
+            targets = [self._slots[index].audio / self._scale for index, _ in members]
             batch = NoteBatch(self._synth, [self._notes[key] for key in members], targets)
             share = sum(lengths[i] for i in group) / sum(lengths) / self._steps
             try:
@@ -192,7 +198,7 @@ class _Search:
             slot.duration_s,
             midi_pitch,
             **_FIRST_KNOBS,
-            level=_FIRST_LEVEL_PER_RMS * float(np.sqrt(np.mean((slot.audio / self._peak) ** 2))),
+            level=_FIRST_LEVEL_PER_RMS * float(np.sqrt(np.mean((slot.audio / self._scale) ** 2))),
             curves={
                 name: np.array([_FIRST_CURVES[name]]) for name in CURVE_NAMES[self._synth.filter]
             },

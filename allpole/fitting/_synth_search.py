@@ -61,7 +61,10 @@ def polish(batch: NoteBatch, steps: int, after_step: Callable[[], None]) -> None
     _search_cutoff_path(batch)
     _lock_waveforms(batch)
     _nudge_timing(batch, (1 / 64, 1 / 128, 1 / 256, 1 / 512))
-    batch.descend(steps - steps // 2, rate=0.08, blur_rows=1, after_step=after_step)
+    batch.descend(steps // 4, rate=0.08, blur_rows=1, after_step=after_step)
+    _lock_waveforms(batch)
+    _nudge_timing(batch, (1 / 256, 1 / 512, 1 / 1024, 1 / 2048))
+    batch.descend(steps - steps // 2 - steps // 4, rate=0.04, blur_rows=1, after_step=after_step)
 
 
 def _search_phase(batch: NoteBatch) -> None:

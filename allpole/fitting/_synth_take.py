@@ -9,6 +9,7 @@ import numpy as np
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.fitting._notes import Note, check_note
 from allpole.fitting._pitch import LowBand
+from allpole.fitting._synth_hiss import hiss_level
 from allpole.fitting._transcription import as_mono, find_notes, note_pitch
 from allpole.models._synth_source import midi_to_hz
 
@@ -18,6 +19,10 @@ _CHORD_S = 0.005
 _RELEASE_S = 0.05
 _SAME_PITCH_SEMITONES = 0.6
 _LEAST_COVERED = 0.95
+_MOST_CONTRADICTED = 0.25
+# Notes are moved if at least this many, and most, then start within this time of their sound.
+_LEAST_ALIGNED_NOTES = 4
+_ALIGNED_S = 0.005
 
 
 class Slot(NamedTuple):
@@ -35,18 +40,22 @@ class Slot(NamedTuple):
 
 
 class Take(NamedTuple):
-    """A mono recording, its notes, and a sentence on each thing that had to be mended."""
+    """A mono recording, its notes, its `hiss_level`, and a sentence on each thing to be known."""
 
     audio: np.ndarray
     sample_rate: float
     slots: list[Slot]
+    hiss: float
     remarks: list[str]
 
 
 def make_take(audio: Any, sample_rate: float, notes: Iterable[Sequence[float]] | None) -> Take:
     """Cut a recording at the given notes or, with None, at those found in it."""
     mono = as_mono(audio, sample_rate)
-    listed = find_notes(mono, sample_rate) if notes is None else _check_notes(notes)
+    given = None if notes is None else _check_notes(notes)
+    found = find_notes(mono, sample_rate)
+    lag_s = 0.0 if given is None else _find_lag_s(given, found)
+    listed = [note._replace(start_s=max(0.0, note.start_s + lag_s)) for note in given or found]
     if not listed:
         raise ArgumentError("no pitched notes were found in the audio; list them in a notes file")
     playable = [note for note in listed if midi_to_hz(note.midi_pitch) < sample_rate / 2]
@@ -73,12 +82,21 @@ def make_take(audio: Any, sample_rate: float, notes: Iterable[Sequence[float]] |
         "where the recording is silent": len(slots) - len(sounding),
     }
     remarks = [f"Left out {count_notes(n)} {why}." for why, n in left_out.items() if n]
-    if notes is None:
+    contradicted = sum(slot.heard_pitch is not None for slot in sounding)
+    if given is None:
         remarks.append(f"Found {count_notes(len(listed))}.")
+    elif contradicted > max(2, _MOST_CONTRADICTED * len(sounding)):
+        remarks.append(
+            f"The recording contradicts {contradicted} of {len(sounding)} pitches; "
+            "check the notes' tempo and octave, or give no notes."
+        )
+    if lag_s:
+        direction = "later" if lag_s > 0 else "earlier"
+        remarks.append(f"Moved the notes {abs(1e3 * lag_s):.0f} ms {direction}, where they sound.")
     covered = sum(slot.audio @ slot.audio for slot in sounding) / (mono @ mono)
     if covered < _LEAST_COVERED:
         remarks.append(f"{1 - covered:.0%} of the recording's energy lies outside the notes.")
-    return Take(mono, sample_rate, sounding, remarks)
+    return Take(mono, sample_rate, sounding, hiss_level(mono, sample_rate), remarks)
 
 
 def count_notes(count: int) -> str:
@@ -101,6 +119,27 @@ def _check_notes(notes: Iterable[Sequence[float]]) -> list[Note]:
         except ArgumentError as error:
             raise ArgumentError(f"notes[{index}]: {error}") from None
     return sorted(listed)
+
+
+def _find_lag_s(given: list[Note], found: list[Note]) -> float:
+    """Return how long after the given notes the recording plays them, or 0 unless that is plain.
+
+    Each pair of a given and a found note with the same name votes for the lag between them.
+    """
+    if not found:
+        return 0.0
+    (given_s, _, given_pitches), (found_s, _, found_pitches) = np.array(given).T, np.array(found).T
+    intervals = (found_pitches - given_pitches[:, None] + 6) % 12 - 6
+    lags_s = (found_s - given_s[:, None])[np.abs(intervals) < _SAME_PITCH_SEMITONES]
+    lags_s = np.sort(lags_s[lags_s > -given_s[0] - _ALIGNED_S])
+    if not lags_s.size:
+        return 0.0
+    votes = np.searchsorted(lags_s, lags_s + 2 * _ALIGNED_S) - np.arange(len(lags_s))
+    best = votes.argmax()  # Of a repeating pattern's equal lags, the earliest.
+    staying = np.count_nonzero(np.abs(lags_s) < 2 * _ALIGNED_S)
+    if votes[best] < max(_LEAST_ALIGNED_NOTES, len(given) / 2, 2 * staying):
+        return 0.0
+    return float(np.median(lags_s[best : best + votes[best]]))
 
 
 def _group_chords(notes: list[Note]) -> list[list[Note]]:

@@ -11,11 +11,13 @@ from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole._operands import check_sample_rate
 from allpole.fitting._notes import Note
 from allpole.fitting._pitch import LOWEST_HZ, PERIODIC, LowBand, Pitch
+from allpole.fitting._synth_hiss import hiss_level
 from allpole.models._synth_source import midi_to_hz
 
 _SHORTEST_NOTE_S = 0.04
 _SILENCE = 10 ** (-55 / 20)  # Of the recording's peak.
 _REST = 10 ** (-40 / 20)  # Of a note's own swing.
+_HISS_SWING = 10.0  # Of its RMS.
 
 _FRAME_S = 0.004
 _FRAME_HOP_S = 0.001
@@ -81,12 +83,17 @@ def find_notes(audio: Any, sample_rate: float) -> list[Note]:
     starts_s = [
         start_s for span in itertools.pairwise(edges_s) for start_s in _split_by_pitch(low, *span)
     ]
+    silence = max(_SILENCE, _HISS_SWING * hiss_level(mono, sample_rate))
+    sounds = [
+        sound
+        for span in itertools.pairwise([*starts_s, edges_s[-1]])
+        for sound in _split_at_rests(mono, sample_rate, *span, note_pitch(low, *span), silence)
+    ]
     notes = []
-    for span in itertools.pairwise([*starts_s, edges_s[-1]]):
-        for start_s, end_s in _split_at_rests(mono, sample_rate, *span, note_pitch(low, *span)):
-            midi_pitch = note_pitch(low, start_s, end_s)
-            if end_s - start_s >= _SHORTEST_NOTE_S and midi_pitch is not None:
-                notes.append(Note(start_s, end_s - start_s, midi_pitch))
+    for start_s, end_s in _join_early_starts(sounds):
+        midi_pitch = note_pitch(low, start_s, end_s)
+        if end_s - start_s >= _SHORTEST_NOTE_S and midi_pitch is not None:
+            notes.append(Note(start_s, end_s - start_s, midi_pitch))
     return _advance_late_attacks(low, notes)
 
 
@@ -118,8 +125,24 @@ def _advance_late_attacks(low: LowBand, notes: list[Note]) -> list[Note]:
     return notes
 
 
+def _join_early_starts(sounds: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    """After a brief rest an attack shows late, and leaves the note's start as a scrap before it."""
+    joined: list[tuple[float, float]] = []
+    for start_s, end_s in sounds:
+        if joined and start_s - joined[-1][1] < _FRAME_HOP_S:
+            is_scrap = start_s - joined[-1][0] < _SHORTEST_NOTE_S
+            start_s = joined.pop()[0] if is_scrap else start_s
+        joined.append((start_s, end_s))
+    return joined
+
+
 def _split_at_rests(
-    mono: np.ndarray, sample_rate: float, start_s: float, end_s: float, midi_pitch: float | None
+    mono: np.ndarray,
+    sample_rate: float,
+    start_s: float,
+    end_s: float,
+    midi_pitch: float | None,
+    silence: float,
 ) -> list[tuple[float, float]]:
     """Return the spans that sound. Anything shorter than a period is no rest, however still."""
     excerpt = mono[round(start_s * sample_rate) : round(end_s * sample_rate)]
@@ -128,7 +151,7 @@ def _split_at_rests(
     frequency_hz = LOWEST_HZ if midi_pitch is None else midi_to_hz(midi_pitch)
     size = round(max(1.1 / frequency_hz, _FRAME_S) * sample_rate) | 1
     swing = ndimage.maximum_filter1d(excerpt, size) - ndimage.minimum_filter1d(excerpt, size)
-    is_still = swing < max(_SILENCE, _REST * swing.max())
+    is_still = swing < max(silence, _REST * swing.max())
     is_sounding = ~ndimage.maximum_filter1d(is_still, size)
     edges = np.flatnonzero(np.diff(is_sounding, prepend=False, append=False))
     return [(on, off) for on, off in (start_s + edges.reshape(-1, 2) / sample_rate).tolist()]
