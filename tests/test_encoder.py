@@ -97,10 +97,9 @@ def test_silence_and_very_short_notes_give_silence_and_finite_gradients(length):
 
 def test_training_on_few_notes_learns_to_tell_unseen_notes_apart():
     encoder, unseen = make_encoder(width=4, hop=64), made_up(24, seed=1)
-    history = train_encoder(
-        encoder, made_up(5), steps=120, learning_rate=0.01, generated_share=0.9, validate_every=120
+    train_encoder(
+        encoder, made_up(5), steps=120, learning_rate=0.01, holdout=0, generated_share=0.9
     )
-    assert history.best_step == 120
     with torch.no_grad():
         patch, loss = encoder(*unseen), STFTLoss(unseen.audio)
         swapped = patch._replace(controls=patch.controls.roll(1, 0), decay=patch.decay.roll(1))
@@ -149,6 +148,16 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
         with pytest.raises(FileError, match=words):
             train_encoder(encoder, **options | change)
     assert path.read_bytes() == saved
+    torch.save(torch.load(path) | {"training": {}}, path)
+    with pytest.raises(FileError, match="training state is damaged"):
+        train_encoder(make_encoder(), **options)
+
+
+def test_a_quiet_recording_trains_as_a_loud_one_does():
+    loud = made_up(3)
+    quiet = loud._replace(audio=loud.audio / 2**12)
+    first, second = (train_encoder(make_encoder(), notes, steps=2) for notes in (loud, quiet))
+    assert first == second
 
 
 def test_the_best_weights_are_kept_when_training_goes_wrong():
@@ -166,6 +175,7 @@ def test_the_best_weights_are_kept_when_training_goes_wrong():
         ({"batch_size": 0}, "batch_size"),
         ({"generated_share": 2}, "generated_share"),
         ({"learning_rate": -1}, "learning_rate"),
+        ({"notes": NoteSet(torch.zeros(2, 9), torch.full((2,), 55), torch.ones(2))}, "silent"),
         ({"resume": True}, "needs a checkpoint"),
         ({"notes": torch.ones(2, 9)}, "cut_notes"),
         ({"notes": NoteSet(torch.ones(2, 9), torch.ones(3), torch.ones(2))}, "shapes"),
@@ -213,6 +223,14 @@ def test_a_predicted_line_plays_what_the_encoder_does(filter):
     torch.testing.assert_close(line(), expected, rtol=0, atol=1e-6)
     with pytest.raises(AllpoleError, match="resample"):
         fit_synth(audio, 2 * RATE, encoder=encoder)
+
+
+def test_the_command_warns_if_training_did_not_help(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    soundfile.write("a.wav", known_line()().numpy(), RATE)
+    command = "fit encoder a.wav --width 2 --length 640 --steps 2 --learning-rate 1e6 -o a.pt"
+    assert main(command.split()) == 0
+    assert "a.pt holds the untrained weights" in capsys.readouterr().err
 
 
 def test_two_processes_under_torchrun_train_as_one_does(tmp_path, monkeypatch, capsys):

@@ -40,7 +40,8 @@ class EncoderTraining:
     Attributes
     ----------
     validation_mss
-        The mean loss of the validation notes at each step where it was taken, from step 0.
+        The mean loss of the validation notes at each step where it was taken, from step 0. The
+        notes are scaled together to a peak of 1.
     training_notes, validation_notes
         How the given notes were divided. With none held out, the training notes are scored.
     generated_share
@@ -203,14 +204,19 @@ class _Run:
         if "training" not in content:
             raise FileError(f"cannot resume {path}: it holds weights only; train to a new file")
         state = content["training"]
-        if state["fingerprint"] != self.fingerprint:
+        try:
+            fingerprint, history = state["fingerprint"], dict(state["history"])
+            self.optimiser.load_state_dict(state["optimiser"])
+            if fingerprint == self.fingerprint:
+                self.encoder.load_state_dict(state["weights"])
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise FileError(f"cannot resume {path}: its training state is damaged") from error
+        if fingerprint != self.fingerprint:
             raise FileError(
                 f"cannot resume {path}: it was trained on other notes, or with another seed or "
                 "holdout; give the same, or train to a new file"
             )
-        self.encoder.load_state_dict(state["weights"])
-        self.optimiser.load_state_dict(state["optimiser"])
-        self.history, self.best_weights = state["history"], content["weights"]
+        self.history, self.best_weights = history, content["weights"]
 
     def _losses(self, notes: NoteSet, phases: Tensor) -> Tensor:
         """Return each note's loss, as a mean over the first axis of `phases`."""
@@ -232,6 +238,8 @@ def _check_inputs(encoder: Any, notes: Any) -> None:
         raise ArgumentError(f"notes has shapes {shapes}; expected (N, T), (N,) and (N,), not empty")
     if not all(field.isfinite().all() for field in notes) or notes.frequency_hz.min() <= 1:
         raise ArgumentError("notes must be finite, with frequencies above 1 Hz; remove the others")
+    if not notes.audio.any():
+        raise ArgumentError("the notes are silent; give longer ones, or another recording")
 
 
 def _generator(seed: int, step: int) -> torch.Generator:
@@ -244,6 +252,8 @@ def _split(notes: NoteSet, holdout: float, seed: int) -> tuple[NoteSet, NoteSet]
     if not 0 <= holdout < 1:
         raise ArgumentError(f"holdout is {holdout}, but must be at least 0 and below 1")
     notes = NoteSet(*(field.detach().cpu().float() for field in notes))
+    # The loss has a fixed floor, under which most of a quiet recording would lie.
+    notes = notes._replace(audio=notes.audio / notes.audio.abs().max())
     order = torch.randperm(len(notes.audio), generator=_generator(seed, 0))
     held = min(math.ceil(round(holdout * len(order), 6)), len(order) - 1)
     return notes.select(order[held:]), notes.select(order[:held])
