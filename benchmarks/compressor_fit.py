@@ -1,12 +1,14 @@
 """How well and how quickly `allpole fit compressor` clones a compressor.
 
-    python benchmarks/compressor_fit.py DATA [--compare]
+    python benchmarks/compressor_fit.py DATA [--only PART...]
 
 DATA/compressor holds pairs NAME_dry.wav and NAME_wet.wav. Each fit has the default settings, uses
-the first 75% and is scored on the rest. The exit status is 1 if a target is missed.
+the first 75% and is scored on the rest. DATA/formats holds WAV files for `allpole apply`. The exit
+status is 1 if a target is missed.
 """
 
 import argparse
+import itertools
 import json
 import math
 import subprocess
@@ -14,14 +16,16 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 import numpy as np
 import soundfile
 
 from _measure import hardware, print_table, write_json
+from allpole.cli import main as run_allpole
 from allpole.fitting import fit_compressor
+from allpole.models import Compressor, save
 
 # The paper's targets: ratio, attack and release in ms.
 SIMULATED = {"FF-A": (3, 1, 100), "FF-B": (5, 30, 30), "FF-C": (8, 0.1, 200)}
@@ -33,11 +37,11 @@ MOST_SECONDS = 30.0
 # What least squares with numerical derivatives reached on the paper's form and a tone stage.
 MOST_ESR_PERCENT = {"piano": 0.13, "guitar": 0.47, "take1": 0.26, "take3": 0.10, "take4": 2.68}
 
-OTHER_WAYS: dict[str, dict[str, Any]] = {
-    "paper's form, Gauss-Newton": {"form": "paper"},
-    "paper's form, paper's recipe": {"method": "paper"},
-    "frequency sampling, paper's recipe": {"method": "frequency-sampling"},
-}
+USUAL_PARTS = ("recovery", "recordings", "formats")
+LONG_SAMPLES = 7 * 60 * 44100
+
+Pairs: TypeAlias = dict[str, tuple[Path, Path]]
+Outcome: TypeAlias = tuple[dict[str, Any], list[str]]  # The figures, and the targets missed.
 
 
 @numba.njit
@@ -82,7 +86,7 @@ def recover(name: str, dry: Path, scratch: Path) -> dict[str, float]:
     }
 
 
-def measure_recovery(dry_files: list[Path], scratch: Path) -> tuple[dict[str, Any], list[str]]:
+def measure_recovery(dry_files: list[Path], scratch: Path) -> Outcome:
     limits = {
         "parameter_error_percent": MOST_PARAMETER_ERROR_PERCENT,
         "esr_percent": MOST_SIMULATED_ESR_PERCENT,
@@ -101,39 +105,105 @@ def measure_recovery(dry_files: list[Path], scratch: Path) -> tuple[dict[str, An
     return worst, misses
 
 
-def measure_recordings(
-    pairs: dict[str, tuple[Path, Path]], scratch: Path, compare: bool
-) -> tuple[dict[str, Any], list[str]]:
+def measure_recordings(pairs: Pairs, scratch: Path) -> Outcome:
     reports = {name: run_command(*files, scratch) for name, files in pairs.items()}
-    esr = {
-        "plain gain": {n: r["plain_gain_esr_percent"]["holdout"] for n, r in reports.items()},
-        "default form": {n: r["esr_percent"]["holdout"] for n, r in reports.items()},
-    }
-    for label, options in OTHER_WAYS.items() if compare else ():
-        esr[label] = {}
-        for name, files in pairs.items():
-            (dry, rate), (wet, wet_rate) = (soundfile.read(file) for file in files)
-            fit = fit_compressor(dry.T, wet.T, rate, wet_sample_rate=wet_rate, **options)
-            esr[label][name] = 100 * fit.holdout_esr
-    seconds = {name: report["seconds"] for name, report in reports.items()}
-    rows = [[label, *(f"{value:.3f}" for value in row.values())] for label, row in esr.items()]
-    rows.append(["time of the default fit, s", *(f"{value:.1f}" for value in seconds.values())])
-    print_table(["held-out ESR, %", *pairs], rows)
-    misses = [f"{name} seconds" for name in pairs if seconds[name] > MOST_SECONDS]
-    for name, value in esr["default form"].items():
-        if not value <= MOST_ESR_PERCENT.get(name, math.inf):
+    print_table(
+        ["held-out ESR, %", *pairs],
+        [
+            [
+                "plain gain",
+                *(f"{r['plain_gain_esr_percent']['holdout']:.3f}" for r in reports.values()),
+            ],
+            ["default form", *(f"{r['esr_percent']['holdout']:.3f}" for r in reports.values())],
+            ["its time, s", *(f"{r['seconds']:.1f}" for r in reports.values())],
+        ],
+    )
+    misses = [f"{name} seconds" for name in pairs if reports[name]["seconds"] > MOST_SECONDS]
+    for name, report in reports.items():
+        if not report["esr_percent"]["holdout"] <= MOST_ESR_PERCENT.get(name, math.inf):
             misses.append(f"{name} esr_percent")
-    return {"esr_percent": esr, "reports": reports}, misses
+    return reports, misses
+
+
+def measure_other_ways(pairs: Pairs, sampling_epochs: int) -> Outcome:
+    ways: dict[str, dict[str, Any]] = {
+        "paper's form, Gauss-Newton": {"form": "paper"},
+        "paper's form, paper's recipe": {"method": "paper"},
+        "frequency sampling": {"method": "frequency-sampling", "epochs": sampling_epochs},
+    }
+    esr: dict[str, dict[str, float]] = {label: {} for label in ways}
+    for (label, options), (name, files) in itertools.product(ways.items(), pairs.items()):
+        (dry, rate), (wet, wet_rate) = (soundfile.read(file) for file in files)
+        fit = fit_compressor(dry.T, wet.T, rate, wet_sample_rate=wet_rate, **options)
+        esr[label][name] = 100 * fit.holdout_esr
+    print_table(
+        ["held-out ESR, %", *pairs],
+        ([label, *(f"{value:.3f}" for value in row.values())] for label, row in esr.items()),
+    )
+    return esr, []
+
+
+def measure_formats(folder: Path, scratch: Path) -> Outcome:
+    model, output = scratch / "apply.json", scratch / "output.wav"
+    save(Compressor(44100, threshold_db=-30, ratio=4, highpass_hz=10, taps=[0.6, 0.4]), model)
+
+    def passes(file: Path) -> bool:
+        if run_allpole(["apply", str(model), str(file), str(output)]) != 0:
+            return False
+        (x, rate), (y, output_rate) = soundfile.read(file), soundfile.read(output)
+        return (x.shape, rate, x.any()) == (y.shape, output_rate, y.any())
+
+    passed = {file.name: passes(file) for file in sorted(folder.glob("*.wav"))}
+    print(f"apply kept the channels, length and rate of {sum(passed.values())} of {len(passed)}.\n")
+    return passed, [name for name in passed if not passed[name]] if passed else ["no formats/"]
+
+
+def measure_long_take(files: tuple[Path, Path], scratch: Path) -> Outcome:
+    """Repeat a pair, in stereo, until it is longer than a fit takes."""
+    dry, wet, model = (scratch / name for name in ("dry.wav", "wet.wav", "model.json"))
+    for source, target in zip(files, (dry, wet), strict=True):
+        x, rate = soundfile.read(source, always_2d=True)
+        soundfile.write(target, np.resize(x[:, [0, -1]], (LONG_SAMPLES, 2)), rate, "PCM_24")
+    seconds, output = LONG_SAMPLES / rate, scratch / "output.wav"
+    commands = {
+        f"fit, {seconds:.0f} s of stereo": ["fit", "compressor", dry, wet, "-o", model],
+        f"apply, {seconds:.0f} s of stereo": ["apply", model, dry, output],
+        f"apply, {len(x) / rate:.0f} s": ["apply", model, files[0], output],
+    }
+    costs = {label: cost_of_command(command) for label, command in commands.items()}
+    print_table(
+        ["command", "time, s", "peak memory, MB"],
+        ([label, f"{s:.1f}", f"{megabytes:.0f}"] for label, (s, megabytes) in costs.items()),
+    )
+    return costs, []
+
+
+def cost_of_command(command: list[Any]) -> tuple[float, float]:
+    """Return seconds and megabytes. Linux counts a child's peak from its parent's, so ask it."""
+    code = (
+        "import sys, allpole.cli as c; assert not c.main(); print(open('/proc/self/status').read())"
+    )
+    started = time.perf_counter()
+    status = subprocess.check_output([sys.executable, "-c", code, *command], text=True)
+    return time.perf_counter() - started, 1.024e-3 * int(status.split("VmHWM:")[1].split()[0])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path, help="the folder that holds compressor/")
-    parser.add_argument("--only", choices=("recovery", "recordings"), help="run one table")
-    parser.add_argument("--compare", action="store_true", help="add the paper's ways; slow")
+    parser.add_argument("data", type=Path, help="the folder that holds compressor/ and formats/")
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=[*USUAL_PARTS, "compare", "long"],
+        default=USUAL_PARTS,
+        help="the tables to make; compare (the paper's ways) and long (Linux) are extra",
+    )
+    parser.add_argument(
+        "--sampling-epochs", type=int, default=200, help="for frequency sampling, which is slow"
+    )
     parser.add_argument("--json", type=Path, help="also write the results here")
     args = parser.parse_args()
-    folder = args.data / "compressor" if (args.data / "compressor").is_dir() else args.data
+    folder = args.data / "compressor"
     pairs = {
         (name := dry.stem.removesuffix("_dry")): (dry, dry.with_stem(f"{name}_wet"))
         for dry in sorted(folder.glob("*_dry.*"))
@@ -142,12 +212,16 @@ def main() -> None:
         parser.error(f"{folder} holds no pair of NAME_dry.wav and NAME_wet.wav")
 
     print(hardware(["numba", "torch"]), end="\n\n")
-    tables = {}
-    with tempfile.TemporaryDirectory() as scratch:
-        if args.only != "recordings":
-            tables["recovery"] = measure_recovery([d for d, _ in pairs.values()], Path(scratch))
-        if args.only != "recovery":
-            tables["recordings"] = measure_recordings(pairs, Path(scratch), args.compare)
+    with tempfile.TemporaryDirectory() as scratch_name:
+        scratch = Path(scratch_name)
+        parts = {
+            "recovery": lambda: measure_recovery([dry for dry, _ in pairs.values()], scratch),
+            "recordings": lambda: measure_recordings(pairs, scratch),
+            "formats": lambda: measure_formats(args.data / "formats", scratch),
+            "compare": lambda: measure_other_ways(pairs, args.sampling_epochs),
+            "long": lambda: measure_long_take(next(iter(pairs.values())), scratch),
+        }
+        tables = {name: parts[name]() for name in args.only}
     write_json(args.json, {name: results for name, (results, _) in tables.items()})
     if misses := [miss for _, missed in tables.values() for miss in missed]:
         raise SystemExit(f"Missed: {', '.join(misses)}")

@@ -121,7 +121,8 @@ def _check_number(
         return float(value)
     limits = {"at least": least, "above": above, "at most": most, "below": below}
     stated = [f"{word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit)]
-    raise _bad_value(path, value, ", ".join(["a finite number", *stated]))
+    kind = "a number without quotes" if isinstance(value, str) else "a finite number"
+    raise _bad_value(path, value, ", ".join([kind, *stated]))
 
 
 def _check_array(

@@ -82,9 +82,13 @@ def _parse(content: bytes) -> Any:
     except ArgumentError:
         raise
     except (ValueError, RecursionError) as error:
-        if isinstance(error, json.JSONDecodeError) and error.doc.lstrip().startswith("{"):
+        if isinstance(error, json.JSONDecodeError) and (
+            _FORMAT in error.doc or error.doc.lstrip().startswith("{")
+        ):
+            is_comment = error.doc.startswith(("//", "/*", "#"), error.pos)
+            cause = "JSON has no comments" if is_comment else error.msg
             raise ArgumentError(
-                f"its JSON is broken at line {error.lineno}, column {error.colno} ({error.msg})"
+                f"its JSON is broken at line {error.lineno}, column {error.colno} ({cause})"
             ) from None
         raise ArgumentError("it is not JSON; give a file that allpole fit wrote") from None
 
