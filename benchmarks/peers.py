@@ -65,6 +65,16 @@ def all_pole(shape: Shape) -> Contest:
     return Contest(shape.label, shape, [shape.signal(0), shape.coefficients()], ours, peers, terms)
 
 
+def first_order_scan(shape: Shape) -> Contest:
+    """philtorch has a second function, for order 1 alone."""
+
+    def scan(x: torch.Tensor, a: torch.Tensor) -> torch.Tensor:
+        return philtorch.lpv.linear_recurrence(-a[..., 0], x.new_zeros(len(x)), x)
+
+    label = f"{shape.label}, against `linear_recurrence`"
+    return all_pole(shape)._replace(label=label, peers={"philtorch": scan})
+
+
 def constant_biquad(shape: Shape) -> Contest:
     def with_torchaudio(x: torch.Tensor, b: torch.Tensor, a: torch.Tensor) -> torch.Tensor:
         return torchaudio.functional.lfilter(x, torch.cat([a.new_ones(1), a]), b, clamp=False)
@@ -102,6 +112,7 @@ def smoother(shape: Shape) -> Contest:
 
 def contests() -> Iterator[Contest]:
     yield from map(all_pole, SAMPLE_RATE + CONTROL_RATE)
+    yield first_order_scan(SAMPLE_RATE[2])
     biquads = [Shape(34, 6_000, 2, "float32"), Shape(1, 1_323_000, 2, "float32")]
     yield from map(constant_biquad, biquads)
     yield from map(varying_biquad, biquads)

@@ -11,6 +11,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import allpole
+from allpole.verify._cases import build
+from allpole.verify._properties import _threaded
+from allpole.verify._recipes import landmarks
+from allpole.verify._subjects import Subject
+from allpole.verify._variants import LARGE
 from allpole_backends import numba as numba_backend
 from allpole_backends.numba import _compile, _outputs, _unrolled
 from fresh_python import run_python
@@ -21,7 +26,7 @@ ANSWER_A = "[1.0, 0.5, 0.25, 0.125]\n"
 
 def running_sums(offset=0):
     """Enough work for several threads, with an exact answer."""
-    x = np.arange(offset, offset + 19.0)[:, None] * np.ones(80_000)
+    x = np.arange(offset, offset + 19.0)[:, None] * np.ones(160_000)
     y = allpole.forward(x, [-1.0])
     return np.array_equal(y, np.cumsum(x, -1))
 
@@ -56,9 +61,9 @@ def test_a_bad_thread_setting_is_named(setting, monkeypatch):
 
 
 def test_threads_share_a_gradient_without_losing_any(task_counts):
-    y = np.ones((19, 80_000))
+    y = np.ones((19, 160_000))
     gradients = allpole.adjoint(y, [0.0], y)
-    assert (gradients.a.tolist(), task_counts) == ([-19 * 79_999], [3])
+    assert (gradients.a.tolist(), task_counts) == ([-19 * 159_999], [3])
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")
@@ -66,6 +71,13 @@ def test_forked_children_filter_after_their_parent_used_threads(task_counts):
     assert running_sums()
     with multiprocessing.get_context("fork").Pool(2) as pool:
         assert pool.map_async(running_sums, range(4)).get(timeout=120) == [True] * 4
+
+
+@pytest.mark.parametrize("variant", [v for v in LARGE if v.wide], ids=lambda v: v.filter)
+def test_the_verified_sizes_reach_the_threads(variant, task_counts):
+    for recipe in landmarks(variant):
+        Subject("numba").run(build(_threaded(recipe)))
+    assert [count > 1 for count in task_counts] == [True, True]
 
 
 def test_four_threads_filter_at_once(task_counts):
@@ -78,10 +90,10 @@ def test_four_threads_filter_at_once(task_counts):
 def test_threads_work_while_the_interpreter_exits():
     code = """
         import atexit, numpy as np, allpole
-        atexit.register(lambda: print(allpole.forward(np.ones((19, 80_000)), [-1.0]).max()))
-        allpole.forward(np.ones((19, 80_000)), [-1.0])
+        atexit.register(lambda: print(allpole.forward(np.ones((19, 160_000)), [-1.0]).max()))
+        allpole.forward(np.ones((19, 160_000)), [-1.0])
     """
-    assert run_python(code, ALLPOLE_NUM_THREADS="2") == "80000.0\n"
+    assert run_python(code, ALLPOLE_NUM_THREADS="2") == "160000.0\n"
 
 
 def test_with_nowhere_to_write_a_cache_it_still_runs():
@@ -175,6 +187,15 @@ def test_high_orders_equal_the_reference(order):
         # The filter's gain is at most 2, and no sum has more terms than the signal.
         bound = 2 * x.size * np.finfo(float).eps * np.abs(reference).max()
         assert_allclose(ours, reference, rtol=0, atol=bound)
+
+
+@pytest.mark.parametrize("rows", [1, 5])
+def test_blocks_equal_one_call_to_the_last_bit(rows):
+    rng = np.random.default_rng(rows)
+    x, a = rng.standard_normal((rows, 999), "f"), rng.uniform(-0.5, 0.5, (999, 2)).astype("f")
+    early, state = allpole.forward(x[:, :301], a[:301], return_state=True)
+    late = allpole.forward(x[:, 301:], a[301:], state=state)
+    assert_array_equal(np.concatenate([early, late], -1), allpole.forward(x, a))
 
 
 def test_seventy_thousand_rows():

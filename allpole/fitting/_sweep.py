@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
+from threadpoolctl import threadpool_limits
 
 import allpole
 
@@ -117,9 +118,10 @@ def recover(
     hop = round(rate * _FRAME_S)
     start = np.log([2 * np.pi * _START_HZ / rate, 1.0])
     search = _Search(x, target, on_step)
-    sweep = search.approach(Sweep(np.tile(start, (_row_count(x.shape[-1], hop), 1)), hop))
-    curvature, heard = search.curvature(sweep)
-    sweep = search.descend(sweep, curvature)
+    with threadpool_limits(1, "blas"):  # On a busy machine, small products wait for their threads.
+        sweep = search.approach(Sweep(np.tile(start, (_row_count(x.shape[-1], hop), 1)), hop))
+        curvature, heard = search.curvature(sweep)
+        sweep = search.descend(sweep, curvature)
     speed = x.size / float(np.median(search.seconds))
     return Recovery(sweep, sweep.apply(x), search.errors, heard, speed)
 

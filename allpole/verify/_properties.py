@@ -25,9 +25,9 @@ from allpole.verify._variants import CORE, FILTERS, LARGE, Variant
 
 Shares = Iterator[float]
 
-_LARGE_SAMPLE_TAPS = 820_000
-_LARGE_ROWS = 203
-_LONGEST_SAMPLES = 20_011
+_LONG_SAMPLES = 20_011
+_THREADED_SAMPLE_TAPS = 4_100_000
+_THREADED_ROWS = 203
 _UNROLLED_SAMPLES = 7
 
 
@@ -44,6 +44,7 @@ class Property(NamedTuple):
     adapt: Callable[[Recipe], Recipe] = lambda recipe: recipe
     costly: bool = False
     needs_tangent: bool = False
+    needs_threads: bool = False
 
 
 def linear_system(subject: Subject, case: Case) -> Shares:
@@ -230,18 +231,19 @@ def _own_signal_in_each_row(recipe: Recipe) -> Recipe:
     return recipe._replace(sharing=("none", *recipe.sharing[1:]))
 
 
-def _large(recipe: Recipe) -> Recipe:
-    """Enough work for a backend to share it between threads, or to cut it up in time."""
+def _long(recipe: Recipe) -> Recipe:
+    """Long enough for a backend to cut it up in time."""
+    length = (_LONG_SAMPLES // 8 if recipe.variant.wide else _LONG_SAMPLES) + recipe.length % 50
+    return recipe._replace(length=length, hop=recipe.hop + length // 64, ringing=True)
+
+
+def _threaded(recipe: Recipe) -> Recipe:
+    """Enough work for a backend to share it between threads."""
     variant = recipe.variant
-    batch = recipe.batch
-    if variant.wide:
-        batch = (*batch[:-1], _LARGE_ROWS // math.prod(batch[:-1]))
-    taps = math.prod(batch) * (
-        3 if variant.filter == "smooth" else variant.order + variant.zeros + 1
-    )
-    length = min(_LARGE_SAMPLE_TAPS // taps + recipe.length % 50, _LONGEST_SAMPLES)
-    hop = recipe.hop + length // 64
-    return recipe._replace(batch=batch, length=length, hop=hop, ringing=not variant.wide)
+    batch = (*recipe.batch[:-1], _THREADED_ROWS // math.prod(recipe.batch[:-1]))
+    taps = 3 if variant.filter == "smooth" else variant.order + variant.zeros + 1
+    length = _THREADED_SAMPLE_TAPS // (taps * math.prod(batch)) + recipe.length % 50
+    return recipe._replace(batch=batch, length=length, hop=recipe.hop + length // 64)
 
 
 _LINEAR_FILTERS = ("forward", "fir", "iir")
@@ -263,6 +265,14 @@ PROPERTIES = (
     Property("NaN", nan_in_one_row, adapt=_own_signal_in_each_row),
     Property("empty input", empty_input, suits=lambda v, _: v in CORE),
     Property(
-        "large calls", linear_system, suits=lambda v, _: v in LARGE, adapt=_large, costly=True
+        "long signals", linear_system, suits=lambda v, _: v in LARGE, adapt=_long, costly=True
+    ),
+    Property(
+        "threads",
+        linear_system,
+        suits=lambda v, _: v in LARGE and v.wide,
+        adapt=_threaded,
+        costly=True,
+        needs_threads=True,
     ),
 )

@@ -122,6 +122,7 @@ def check_backend(
         and _suited(prop, filter_name, chosen.fixed_variants)
         and (chosen.large_calls or not prop.costly)
         and (subject.has_tangent(filter_name) or not prop.needs_tangent)
+        and (subject.has_threads() or not prop.needs_threads)
     ]
     checks: list[Check] = []
     for filter_name, prop in plan:

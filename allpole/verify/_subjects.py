@@ -21,6 +21,10 @@ class Subject:
     def __init__(self, name: str) -> None:
         self.name = name
 
+    def has_threads(self) -> bool:
+        backend = _registry.load(self.name)
+        return backend.with_thread_limit(1) is not backend
+
     def has_tangent(self, filter_name: str) -> bool:
         return filter_name == "forward"
 

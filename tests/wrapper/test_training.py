@@ -114,7 +114,7 @@ def test_kernels_keep_to_torchs_thread_count_and_leave_it_alone(spy):
         for threads in (1, 2):
             torch.set_num_threads(threads)
             allpole.forward(IMPULSE, POLE, backend="spy")
-            allpole.forward(torch.ones(19, 80_000, dtype=torch.float64), POLE)
+            allpole.forward(torch.ones(19, 160_000, dtype=torch.float64), POLE)
             assert torch.get_num_threads() == threads
     finally:
         torch.set_num_threads(before)

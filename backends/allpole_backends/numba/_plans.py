@@ -14,7 +14,7 @@ from allpole_backends.numba._layout import Shape, lay_out
 _VECTOR_BYTES = 32
 _MIN_ROWS_TO_INTERLEAVE = 3
 _MAX_INTERLEAVED_ROW_BYTES = 12  # With more for each sample, the copying costs more than it saves.
-_WORK_PER_THREAD = 400_000  # In samples x (taps + 1): well above the cost of waking a thread.
+_WORK_PER_THREAD = 2_000_000  # In samples x (taps + 1). With less, waking it costs what it saves.
 _MAX_HOP = 2**53
 
 _remembered = functools.lru_cache(maxsize=256)
