@@ -199,7 +199,7 @@ def main() -> None:
     parser.add_argument("--json", type=Path, help="write the results here")
     parser.add_argument("--chart", type=Path, help="draw the ratios here, as SVG or PNG")
     parser.add_argument("--only", default="", help="run the rows whose label holds this text")
-    parser.add_argument("--rounds", type=int, default=5, help="turns that each library takes")
+    parser.add_argument("--rounds", type=int, default=11, help="turns that each library takes")
     options = parser.parse_args()
     os.environ.pop("ALLPOLE_NUM_THREADS", None)  # Torch's setting decides, as for the peers.
 
