@@ -23,13 +23,13 @@ WINDOWS = (128, 256, 512, 1024, 2048, 4096)
 LEAST_SPEED_UP = 4.0
 
 
-def make_step(synth: AcidSynth) -> Callable[[], torch.Tensor]:
-    """Return a step on slow sweeps, which are the same for every synth with this filter."""
+def make_step(synth: AcidSynth, sweep: float = 1.0) -> Callable[[], torch.Tensor]:
+    """Return a step that is the same for every synth with this filter. A `sweep` of 0 holds it."""
     generator = torch.Generator().manual_seed(0)
     note_size, row_size = synth.raw_sizes
     per_note = torch.randn(NOTES, note_size, generator=generator) / 2
     ends = torch.rand(2, NOTES, 1, row_size, generator=generator)
-    per_row = torch.lerp(*ends, torch.linspace(0, 1, ROWS)[:, None])
+    per_row = torch.lerp(*ends, torch.linspace(0, sweep, ROWS)[:, None])
     frequency_hz = 40 + 200 * torch.rand(NOTES, generator=generator)
     duration_s = (4000 + 2000 * torch.rand(NOTES, generator=generator)) / SAMPLE_RATE
     phase_cycles = torch.rand(NOTES, generator=generator)
@@ -50,8 +50,9 @@ def time_filter(filter: str) -> dict[str, float]:
     steps = {"exact": make_step(AcidSynth(SAMPLE_RATE, filter=filter))}
     for window in WINDOWS:
         steps[str(window)] = make_step(AcidSynth(SAMPLE_RATE, filter=filter, window=window))
-    # Frequency sampling is an approximation, which is close while the filter moves slowly.
-    check_agreement(filter, steps["256"](), steps["exact"](), 0.02)
+    # The two agree only while the filter holds still and its ringing fits in the window.
+    held = (make_step(AcidSynth(SAMPLE_RATE, filter=filter, window=n), 0)() for n in (2048, None))
+    check_agreement(filter, *held, 1e-3)
     # Long windows churn so much memory that they would disturb the close comparison.
     close = {name: steps.pop(name) for name in ("exact", "128", "256")}
     return time_in_turn(close, rounds=11, burst_s=0.15) | time_in_turn(steps, rounds=3)
