@@ -1,6 +1,9 @@
 """Differentiable time-varying all-pole filters: `y[n] = x[n] - sum(a[n, i-1] * y[n-i])`."""
 
-from allpole import design
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
+from allpole import compat, design
 from allpole._errors import (
     AllpoleError,
     ArgumentError,
@@ -23,6 +26,7 @@ __all__ = [
     "StabilityReport",
     "UnavailableError",
     "adjoint",
+    "compat",
     "design",
     "fir",
     "forward",
@@ -34,3 +38,10 @@ __all__ = [
     "tangent",
     "use_backend",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Import the modules that need an extra only when they are used."""
+    if name not in ("fitting", "models", "verify"):
+        raise AttributeError(f"module 'allpole' has no attribute {name!r}")
+    return _importlib.import_module(f"allpole.{name}")

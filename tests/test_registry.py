@@ -129,9 +129,11 @@ def test_the_documented_plugin_passes_verification(plugin):
 
 def test_importing_is_silent_and_light():
     code = """
-        import sys, allpole, allpole.compat
+        import sys, allpole
+        allpole.compat.lfilter
         heavy = {"numba", "cupy", "torch", "scipy", "hypothesis"} & set(sys.modules)
         assert not heavy, heavy
+        allpole.verify.check_backend
     """
     assert run_python(code) == ""
 

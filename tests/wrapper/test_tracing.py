@@ -105,6 +105,17 @@ def test_a_traced_graph_records_the_filter_and_not_its_result():
     assert_close(make_fx(ours)(*inputs)(*others), loop(*others))
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")
+def test_torchscript_tracing_records_the_filter_too():
+    traced = torch.jit.trace(lambda x, a: allpole.forward(x, a), (torch.zeros(3), torch.zeros(1)))
+    assert traced(torch.tensor([1.0, 0, 0, 0]), torch.tensor([-0.5])).tolist() == [
+        1,
+        0.5,
+        0.25,
+        0.125,
+    ]
+
+
 def test_meta_tensors_give_shapes():
     y = allpole.forward(torch.empty(5, device="meta"), torch.empty(3, 5, 2, device="meta"))
     assert (y.shape, y.device.type) == ((3, 5), "meta")

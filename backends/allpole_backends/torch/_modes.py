@@ -28,7 +28,7 @@ def readable(tensors: Iterable[Any]) -> bool:
             type(tensor) not in _ORDINARY_TYPES or tensor.is_meta or not _has_storage(tensor)
         ):
             return False
-    return not _dispatch_modes()
+    return not (_dispatch_modes() or torch.jit.is_tracing())
 
 
 def needs_graph(tensors: Iterable[Any]) -> bool:
