@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from allpole.fitting._effect import EffectFit, Search
     from allpole.fitting._pair import Pair
 
+_LEAST_SETTING = 1e-4  # The report shows a smaller one as 0.
+
 
 def add_arguments(parser: argparse.ArgumentParser, *, plot_shows: str) -> None:
     """Add DRY, WET, --output, --holdout, --plot and --json."""
@@ -108,7 +110,9 @@ def _print_report(report: Mapping[str, Any]) -> None:
         print_line(note)
     if report["notes"]:
         print_line()
-    print_table((name, _format(value)) for name, value in report["parameters"].items())
+    print_table(
+        (name, _format(value, _LEAST_SETTING)) for name, value in report["parameters"].items()
+    )
     print_line()
     rows = {report["model"]: report["esr_percent"], "plain gain": report["plain_gain_esr_percent"]}
     print_table(
@@ -119,9 +123,9 @@ def _print_report(report: Mapping[str, Any]) -> None:
     print_line(f"Wrote {report['output']} in {report['seconds']:.1f} s.")
 
 
-def _format(value: Any) -> str:
+def _format(value: Any, least: float = 0.0) -> str:
     if isinstance(value, float):
-        return f"{value:.4g}"
+        return "0" if abs(value) < least else f"{float(f'{value:.4g}'):g}"
     if isinstance(value, list):
-        return " ".join(map(_format, value))
+        return " ".join(_format(item, least) for item in value)
     return "-" if value is None else str(value)

@@ -65,7 +65,7 @@ class Monitor:
     """Through this a search shows its progress, and leaves a model in case it is interrupted."""
 
     def __init__(self, progress: ProgressCallback | None = None) -> None:
-        self._progress = progress
+        self._progress, self._done = progress, 0.0
         self.build_best: Callable[[], Effect] | None = None
         self.notes: list[str] = []
 
@@ -75,8 +75,9 @@ class Monitor:
 
     def show(self, fraction: float, stage: str) -> None:
         """Report the share of the whole fit that is done, and what is happening now."""
+        self._done = max(self._done, fraction)
         if self._progress is not None:
-            self._progress(fraction, stage)
+            self._progress(self._done, stage)
 
     def keep(self, build: Callable[[], Effect]) -> None:
         """Note how to build the best model so far. `build` runs only after an interrupt."""

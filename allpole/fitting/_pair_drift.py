@@ -32,10 +32,23 @@ class Drift(NamedTuple):
 
 
 def find_drift(dry: np.ndarray, wet: np.ndarray, latency: int) -> Drift | None:
-    """Measure the latency in short windows, given its value somewhere in the take."""
+    """Return the drift, if there clearly is one, given the latency somewhere in the take."""
+    rough, is_clear = _measure(dry, wet, latency)
+    if not is_clear:
+        return None
+    # The drift blurs each window's peak, so measure what is left once it has mostly gone.
+    steady, latency = remove_drift(wet, rough)
+    rest, stretch = _measure(dry, steady, latency)[0], 1 + rough.slope
+    return Drift(
+        rough.latency + stretch * (rest.latency - latency), rough.slope + stretch * rest.slope
+    )
+
+
+def _measure(dry: np.ndarray, wet: np.ndarray, latency: int) -> tuple[Drift, bool]:
+    """Fit a line to the latencies of short windows, and tell whether it clearly climbs."""
     first, last = max(-latency, 0), min(dry.size, wet.size - latency) - _WINDOW_SAMPLES
     if last - first < _WINDOW_SAMPLES:
-        return None
+        return Drift(latency, 0), False
     reach = _LEAST_REACH_SAMPLES + math.ceil(_MOST_DRIFT * (last - first))
     points = []
     for start in np.linspace(first, last, _WINDOWS).astype(int):
@@ -45,17 +58,16 @@ def find_drift(dry: np.ndarray, wet: np.ndarray, latency: int) -> Drift | None:
         if np.ptp(x) and np.ptp(y):
             points.append((start + _WINDOW_SAMPLES / 2, _fine_lag(x, y) + wet_start - start))
     if len(points) < _LEAST_WINDOWS_ON_THE_LINE:
-        return None
+        return Drift(latency, 0), False
     times, lags = np.transpose(points)
     on_line = _on_one_line(times, lags)
     if on_line.sum() < max(_LEAST_WINDOWS_ON_THE_LINE, _LEAST_SHARE_ON_THE_LINE * times.size):
-        return None
+        return Drift(latency, 0), False
     times, lags = times[on_line], lags[on_line]
     slope, intercept = np.polyfit(times, lags, 1)
     scatter = np.std(lags - slope * times)
-    if abs(slope) * np.ptp(times) < max(_LEAST_SLIP_SAMPLES, _LEAST_SLIP_PER_SCATTER * scatter):
-        return None
-    return Drift(float(intercept), float(slope))
+    least_slip = max(_LEAST_SLIP_SAMPLES, _LEAST_SLIP_PER_SCATTER * scatter)
+    return Drift(float(intercept), float(slope)), abs(slope) * np.ptp(times) >= least_slip
 
 
 def remove_drift(wet: np.ndarray, drift: Drift) -> tuple[np.ndarray, int]:

@@ -2,9 +2,10 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace
+import torch
 
 from allpole._errors import ArgumentError
 from allpole.protocol import Array
@@ -23,9 +24,9 @@ def low_shelf(corner_hz: Array, low_gain: Array, sample_rate: float) -> tuple[Ar
     A `low_gain` of zero makes it a high-pass. The corner is not pre-warped, so any frequency is
     stable at any rate.
     """
-    xp = array_namespace(corner_hz)
+    xp: Any = torch if isinstance(corner_hz, torch.Tensor) else np
     k = corner_hz * (math.pi / sample_rate)
-    b = xp.stack([(low_gain * k + 1) / (k + 1), (low_gain * k - 1) / (k + 1)], axis=-1)
+    b = xp.stack([(low_gain * k + 1) / (k + 1), (low_gain * k - 1) / (k + 1)], -1)
     return b, ((k - 1) / (k + 1))[..., None]
 
 

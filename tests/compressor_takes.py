@@ -1,0 +1,78 @@
+"""Synthesised takes, and a compressor that shares no code with the one under test."""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy import signal
+
+RATE = 8000
+# The paper's simulated targets. Its RMS coefficient of 0.03 at 44.1 kHz is this time.
+_SHARED = {"threshold_db": -20, "rms_ms": 1.6378, "makeup_db": 0}
+FF_A = _SHARED | {"ratio": 3, "attack_ms": 1, "release_ms": 100}
+FF_B = _SHARED | {"ratio": 5, "attack_ms": 30, "release_ms": 30}
+FF_C = _SHARED | {"ratio": 8, "attack_ms": 0.1, "release_ms": 200}
+FURTHER = {
+    "slow_mix": 0.4,
+    "slow_attack_ms": 10,
+    "slow_release_ms": 600,
+    "highpass_hz": 15,
+    "shelf_hz": 300,
+    "shelf_db": -1.5,
+    "taps": [0.7, 0.35, -0.05],
+}
+
+
+@cache
+def plucks(seconds=2.0, rate=RATE, seed=0):
+    """Decaying notes with some noise, at levels on both sides of -20 dB. Read-only."""
+    rng = np.random.default_rng(seed)
+    t = np.arange(rate // 5) / rate
+    notes = [
+        10 ** rng.uniform(-1, -0.2)
+        * np.exp(-rng.uniform(8, 20) * t)
+        * (np.sin(2 * np.pi * rng.uniform(80, 600) * t) + 0.2 * rng.standard_normal(t.size))
+        for _ in range(math.ceil(5 * seconds))
+    ]
+    x = signal.lfilter(*signal.butter(6, 0.55), np.concatenate(notes))[: round(seconds * rate)]
+    x.flags.writeable = False
+    return x
+
+
+def compress(x, settings=FF_A, rate=RATE):
+    """The equations of docs/compressor.md, sample by sample."""
+
+    def coefficient(name):
+        return 1 - math.exp(-2200 / (settings[name] * rate))
+
+    def smooth(stage):
+        attack, release = coefficient(f"{stage}attack_ms"), coefficient(f"{stage}release_ms")
+        gains = [1.0]
+        for wanted in target.tolist():
+            gains.append(
+                gains[-1] + (attack if wanted < gains[-1] else release) * (wanted - gains[-1])
+            )
+        return np.array(gains[1:])
+
+    c = coefficient("rms_ms")
+    level = np.sqrt(signal.lfilter([c], [1, c - 1], x**2))
+    excess = np.maximum(level / 10 ** (settings["threshold_db"] / 20), 1)
+    target = excess ** (1 / settings["ratio"] - 1)
+    x = x * 10 ** (settings["makeup_db"] / 20)
+    if "taps" not in settings:
+        return x * smooth("")
+    mix = settings["slow_mix"]
+    y = signal.lfilter(settings["taps"], 1, x * ((1 - mix) * smooth("") + mix * smooth("slow_")))
+    shelf, highpass = 2 * np.pi * settings["shelf_hz"], 2 * np.pi * settings["highpass_hz"]
+    low_gain = 10 ** (settings["shelf_db"] / 20)
+    y = signal.lfilter(*signal.bilinear([1, low_gain * shelf], [1, shelf], rate), y)
+    return signal.lfilter(*signal.bilinear([1, 0], [1, highpass], rate), y)
+
+
+def delayed(x, samples):
+    """Start a take early, which adds silence, or late, which loses its start."""
+    return np.concatenate([np.zeros(max(samples, 0)), x[max(-samples, 0) :]])
+
+
+def esr(output, target):
+    return float(np.sum((np.asarray(output) - target) ** 2) / np.sum(target**2))
