@@ -84,7 +84,7 @@ def _parse_csv(content: bytes) -> list[Note]:
     ]
     delimiter, columns, first_line = _find_layout(lines)
     header = _split(lines[first_line - 1], delimiter) if first_line else list(_COLUMN_NAMES)
-    notes = []
+    notes: list[Note] = []
     for number, line in enumerate(lines[first_line:], start=first_line + 1):
         cells = _split(line, delimiter)
         if not any(cells) or _match_columns(cells) == columns:

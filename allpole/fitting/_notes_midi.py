@@ -28,7 +28,7 @@ def parse_midi(content: bytes, part: int | None) -> list[_Row]:
     parts = [one for one in parts if one.channel != _DRUM_CHANNEL] or parts
     if not parts or (part is None and _take_turns(parts)):
         return [note for one in parts for note in one.notes]
-    if part in range(1, len(parts) + 1):
+    if part is not None and part in range(1, len(parts) + 1):
         return parts[int(part) - 1].notes
     listing = "; ".join(
         f"{number} is {one.name}, with pitches {min(pitches)} to {max(pitches)}"

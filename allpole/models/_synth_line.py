@@ -133,7 +133,7 @@ class SynthLine(Model):
     @classmethod
     def _from_fields(cls, fields: Fields, sample_rate: float) -> Self:
         filter = fields.choice("filter", list(CURVE_NAMES))
-        bounds = {"cutoff_hz": {"above": 0, "below": sample_rate / 2}, "q": {"above": 0}}
+        bounds = {"cutoff_hz": {"above": 0.0, "below": sample_rate / 2}, "q": {"above": 0.0}}
         notes = [
             LineNote(
                 **{name: note.number(name, **limits) for name, limits in _BOUNDS.items()},
