@@ -23,6 +23,7 @@ from allpole.fitting._phaser_parameters import (
     FEEDBACK,
     HIGHPASS,
     LOOP,
+    LOOP_DELAY,
     LOOP_HIGHPASS,
     LOWEST_CORNER,
     PHASE,
@@ -54,6 +55,7 @@ _FAMILY = Family(
     (STAGES,),
     _MIRRORED,
     preset=((LOOP_HIGHPASS, LOWEST_CORNER), (LOOP, 0), (HIGHPASS, LOWEST_CORNER), (BASS_GAIN, 1)),
+    held=(LOOP_DELAY,),
     drifts=False,
     lowest_shelf_hz=1000,
 )

@@ -12,11 +12,11 @@ from allpole.models._phaser import Phaser
 
 SWEEP_POINTS = 32
 
-RATE, PHASE, FEEDBACK, LOOP_HIGHPASS = range(4)
-DRY, LOOP, WET = range(4, 7)
-HIGHPASS, BASS_HZ, TREBLE_HZ, AIR_HZ = range(7, 11)
-BASS_GAIN, TREBLE_GAIN, AIR_GAIN = range(11, 14)
-DELAY = 14
+RATE, PHASE, FEEDBACK, LOOP_HIGHPASS, LOOP_DELAY = range(5)
+DRY, LOOP, WET = range(5, 8)
+HIGHPASS, BASS_HZ, TREBLE_HZ, AIR_HZ = range(8, 12)
+BASS_GAIN, TREBLE_GAIN, AIR_GAIN = range(12, 15)
+DELAY = 15
 """How many samples the wet recording lies behind the phaser's output."""
 
 MIX = slice(DRY, WET + 1)
@@ -72,6 +72,7 @@ class Guess(NamedTuple):
             stages=self.stages,
             feedback=vector[FEEDBACK],
             loop_highpass_hz=2 ** vector[LOOP_HIGHPASS],
+            loop_delay_samples=vector[LOOP_DELAY].clip(0, 1),
             dry_gain=level * vector[DRY],
             loop_gain=level * vector[LOOP],
             wet_gain=level * vector[WET],
@@ -162,14 +163,15 @@ def descend(
     *,
     max_steps: int,
     tolerance: float = 0.01,
-    on_step: Callable[[Guess, int], None] = lambda guess, steps: None,
+    on_step: Callable[[Guess], None] = lambda guess: None,
 ) -> Guess:
-    """Run Gauss-Newton. `on_step` gets each better guess, and the number of steps taken."""
+    """Run Gauss-Newton. `on_step` gets each better guess."""
     start = start.changed(dict(family.preset))
     restrained = _Restrained(problem, start, family.shapes)
     lower, upper = np.full_like(restrained.start, -np.inf), np.full_like(restrained.start, np.inf)
     lower[RATE] = 1e-4
     lower[FEEDBACK], upper[FEEDBACK] = -0.99, 0.99
+    lower[LOOP_DELAY], upper[LOOP_DELAY] = 0, 1
     lower[CORNERS], upper[CORNERS] = np.log2(family.lowest_shelf_hz), 17
     lower[[LOOP_HIGHPASS, HIGHPASS]], upper[[LOOP_HIGHPASS, HIGHPASS]] = LOWEST_CORNER, 13
     held = [*family.held, *dict(family.preset)]
@@ -182,7 +184,7 @@ def descend(
         max_steps=max_steps,
         tolerance=tolerance,
         good_enough=_GOOD_ENOUGH,
-        on_step=lambda step: on_step(restrained.guess(step.parameters, step.cost), step.steps),
+        on_step=lambda step: on_step(restrained.guess(step.parameters, step.cost)),
     )
     return restrained.guess(best.parameters, best.cost)
 

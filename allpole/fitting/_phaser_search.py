@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from allpole.fitting._effect import Monitor
 from allpole.fitting._pair import Pair
 from allpole.fitting._phaser_parameters import (
     DELAY,
+    DRIFT,
     RATE,
     SWEEP,
     SWEEP_POINTS,
@@ -18,19 +20,20 @@ from allpole.fitting._phaser_parameters import (
     descend,
     error_of,
 )
-from allpole.fitting._phaser_start import USUAL, WIDE, Breadth, Starts
+from allpole.fitting._phaser_start import USUAL, WIDE, Starts
 from allpole.fitting._phaser_waveform import Waveform
 from allpole.models._model import Effect
 
 DEFAULT_FAMILY = Family((2, 4, 6, 8, 10, 12), np.eye(SWEEP_POINTS))
 
 _AUDITION_STEPS, _DRAFT_STEPS, _FINAL_STEPS = 2, 15, 10
-_HOPELESS = 3.0
 _TOLERANCE = 0.05
-_CONVINCING_ESR = 0.01
-_DRIFT_MUST_GAIN, _INAUDIBLE = 1.1, 1e-6
-_STILL_OCTAVES = 0.05
+_HOPELESS = 3.0
+_CONVINCING_ESR, _POOR_ESR = 0.01, 0.05
+_MUST_GAIN, _INAUDIBLE_ESR = 1.1, 1e-6
 _NOTABLE_DRIFT_CYCLES = 0.005
+
+Build: TypeAlias = Callable[[Guess, float, float], Effect]
 
 
 def search_phaser(
@@ -38,7 +41,7 @@ def search_phaser(
     monitor: Monitor,
     *,
     family: Family = DEFAULT_FAMILY,
-    build: Callable[[Guess, float, float], Effect] = Guess.build,
+    build: Build = Guess.build,
     share: float = 1.0,
 ) -> Effect:
     """Return the best phaser of the family, made by `build(guess, sample_rate, level)`.
@@ -48,63 +51,94 @@ def search_phaser(
     fitted = slice(pair.start, pair.split)
     level = float(pair.wet[fitted].std() / pair.dry[fitted].std())
     draft, waveform = Waveform(pair, level, draft=True), Waveform(pair, level)
-    held, least = family.holding(DELAY), np.inf
-
-    def show(span: tuple[float, float], done: float, stage: str) -> None:
-        monitor.show(share * (span[0] + done * (span[1] - span[0])), stage)
-
-    def keep(guess: Guess) -> None:
-        nonlocal least
-        if guess.cost < least:
-            least = guess.cost
-            monitor.keep(partial(build, guess, pair.sample_rate, level))
-
-    def show_step(span: tuple[float, float], guess: Guess, steps: int) -> None:
-        keep(guess)
-        show(span, 1 - 0.7**steps, f"LFO at {guess.vector[RATE]:.4g} Hz, ESR {100 * least:.3g}%")
-
-    def audition(rates: list[float], breadth: Breadth, marks: tuple[float, float, float]) -> Guess:
-        guesses = starts.find(rates, breadth, partial(show, marks[:2]))
-        guesses = [guess._replace(cost=error_of(draft, guess)) for guess in guesses]
-        keep(min(guesses, key=by_cost))
-        guesses = [g for g in guesses if g.cost <= _HOPELESS * min(guesses, key=by_cost).cost]
-        improve = partial(descend, draft, family=held, tolerance=_TOLERANCE)
-        if len(guesses) > 1:
-            waiting = partial(show_step, (marks[1], marks[1]))
-            guesses = [improve(g, max_steps=_AUDITION_STEPS, on_step=waiting) for g in guesses]
-        on_step = partial(show_step, marks[1:])
-        return improve(min(guesses, key=by_cost), max_steps=_DRAFT_STEPS, on_step=on_step)
-
-    monitor.show(0, "searching for the LFO rate")
-    starts = Starts(pair, level, family)
-    best = audition(starts.rates, USUAL, (0, 0.15, 0.3))
-    if best.cost > _CONVINCING_ESR:
-        other = audition(starts.other_rates(best.vector[RATE]), WIDE, (0.3, 0.4, 0.5))
-        best = min(best, other, key=by_cost)
-
-    least = np.inf  # Errors on the draft and on the whole do not compare.
-    on_step = partial(show_step, (0.5, 1))
-    best = descend(
-        waveform, best, held, max_steps=_FINAL_STEPS, tolerance=_TOLERANCE, on_step=on_step
+    tracker = _Tracker(monitor, share, lambda guess: build(guess, pair.sample_rate, level))
+    improve = partial(
+        descend, family=family.holding(DELAY), tolerance=_TOLERANCE, on_step=tracker.step
     )
-    best = _without_needless_drift(waveform, best, pair)
+
+    def audition(guesses: list[Guess]) -> Guess:
+        guesses = [guess._replace(cost=error_of(draft, guess)) for guess in guesses]
+        leader = min(guesses, key=by_cost)
+        tracker.step(leader)
+        guesses = [guess for guess in guesses if guess.cost <= _HOPELESS * leader.cost]
+        if len(guesses) > 1:
+            guesses = [improve(draft, guess, max_steps=_AUDITION_STEPS) for guess in guesses]
+        return improve(draft, min(guesses, key=by_cost), max_steps=_DRAFT_STEPS)
+
+    tracker.begin(0.4, "searching for the LFO rate")
+    starts = Starts(pair, level, family)
+    best = audition(starts.find(starts.rates, USUAL, tracker.show))
+    if best.cost > _CONVINCING_ESR:
+        tracker.begin(0.6, "searching more widely")
+        guesses = starts.find(starts.other_rates(best.vector[RATE]), WIDE, tracker.show)
+        best = min(best, audition([*guesses, starts.still()]), key=by_cost)
+
+    tracker.begin(1, "refining")
+    tracker.least = np.inf  # Errors on the draft and on the whole do not compare.
+    best = improve(waveform, best, max_steps=_FINAL_STEPS)
+    best = _simplest(best, draft, waveform, pair)
     _note_doubts(best, pair, monitor)
+    if best.cost > _POOR_ESR and family is DEFAULT_FAMILY:
+        monitor.note(
+            "Much of the wet recording is unexplained: the model has no noise, no distortion and "
+            "no sweep but a periodic one."
+        )
     return build(best, pair.sample_rate, level)
 
 
-def _without_needless_drift(waveform: Waveform, guess: Guess, pair: Pair) -> Guess:
-    """Prefer a steady LFO if it does nearly as well: all of the take then vouches for its phase."""
-    if not guess.drift.any():
-        return guess.drifting(np.zeros(2), 1)
-    line = np.polynomial.Polynomial.fit(np.linspace(0, 1, guess.drift.size), guess.drift, 1)
-    steady = guess.drifting(line(np.arange(2)), pair.split / pair.sample_rate)
-    suffices = error_of(waveform, steady) <= _DRIFT_MUST_GAIN * guess.cost + _INAUDIBLE
-    return steady if suffices else guess
+class _Tracker:
+    """Shows the progress of a search whose length is unknown, and keeps its best guess."""
+
+    def __init__(self, monitor: Monitor, share: float, build: Callable[[Guess], Effect]) -> None:
+        self._monitor, self._share, self._build = monitor, share, build
+        self._done = self._goal = 0.0
+        self.least = np.inf
+
+    def begin(self, goal: float, stage: str) -> None:
+        """Start a part of the search, during which the progress approaches `goal`."""
+        self._goal = goal
+        self.show(stage, 0)
+
+    def show(self, stage: str, advance: float = 0.04) -> None:
+        """Say what is happening, and move that share of the way to the goal."""
+        self._done += advance * (self._goal - self._done)
+        self._monitor.show(self._share * self._done, stage)
+
+    def step(self, guess: Guess) -> None:
+        """Take note of a guess with a cost."""
+        if guess.cost < self.least:
+            self.least = guess.cost
+            self._monitor.keep(partial(self._build, guess))
+        self.show(f"LFO at {guess.vector[RATE]:.4g} Hz, ESR {100 * self.least:.3g}%", 0.3)
+
+
+def _simplest(guess: Guess, draft: Waveform, waveform: Waveform, pair: Pair) -> Guess:
+    """Take away the sweep, or else its drift, if the guess does nearly as well without."""
+    enough = _MUST_GAIN * guess.cost + _INAUDIBLE_ESR
+    still = guess.drifting(np.zeros(2), 1)
+    still.vector[SWEEP] = np.median(guess.vector[SWEEP])
+    plainer = [still] if error_of(draft, still) <= _HOPELESS * enough else []
+    if guess.vector[DRIFT].size:
+        plainer.append(_steady(guess, pair))
+    for other in plainer:
+        if (cost := error_of(waveform, other)) <= enough:
+            return other._replace(cost=cost)
+    return guess
+
+
+def _steady(guess: Guess, pair: Pair) -> Guess:
+    """Take away the drift, so that all of the take vouches for the LFO's phase."""
+    places = np.linspace(0, 1, guess.drift.size)
+    # In a silence, the drift is anyone's guess.
+    edges = (pair.split * (places[1:] + places[:-1]) / 2).astype(int)
+    loudness = np.array([part.std() for part in np.split(pair.wet[: pair.split], edges)])
+    line = np.polynomial.Polynomial.fit(places, guess.drift, 1, w=loudness + 1e-3 * loudness.max())
+    return guess.drifting(line(np.arange(2)), pair.split / pair.sample_rate)
 
 
 def _note_doubts(guess: Guess, pair: Pair, monitor: Monitor) -> None:
     cycles = guess.vector[RATE] * (pair.split - pair.start) / pair.sample_rate
-    if np.ptp(guess.vector[SWEEP]) < _STILL_OCTAVES:
+    if not np.ptp(guess.vector[SWEEP]):
         monitor.note("Found no sweep, so the LFO's rate means nothing.")
     elif cycles < 1:
         monitor.note(

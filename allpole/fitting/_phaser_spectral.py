@@ -5,6 +5,7 @@ loud each frequency was played. It serves to try many circuits and sweeps.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,7 @@ from allpole.fitting._phaser_parameters import (
     DRY,
     FEEDBACK,
     LOOP,
+    LOOP_DELAY,
     LOOP_HIGHPASS,
     MIX,
     PHASE,
@@ -25,6 +27,7 @@ from allpole.fitting._phaser_parameters import (
     TONE,
     WET,
     Guess,
+    by_cost,
     plain_vector,
     sweep_at,
 )
@@ -65,6 +68,7 @@ class Spectra:
         self.response = response
         self._radians = 2 * np.pi * response.frequency_hz / sample_rate
         self._s = 1j * sample_rate / np.pi * np.tan(self._radians / 2)  # In Hz; bilinear.
+        self._step = np.exp(-1j * self._radians) - 1
         energy = np.sum(response.weight * np.abs(response.gain) ** 2)
         self._scale = np.sqrt(ratio(response.weight, energy))
 
@@ -85,11 +89,11 @@ class Spectra:
         jacobian = np.empty((SWEEP.start + shapes.shape[1], *gain.shape), complex)
         jacobian[MIX] = tone, tone * u, tone * u * chain
         highpass, stage = self._highpass(vector[LOOP_HIGHPASS]), self._highpass(log2_hz)
-        jacobian[FEEDBACK] = looped * u * chain * highpass
-        jacobian[LOOP_HIGHPASS] = jacobian[FEEDBACK] * (
-            vector[FEEDBACK] * np.log(2) * (highpass - 1)
-        )
-        per_chain = u * (tone * vector[WET] + looped * (vector[FEEDBACK] * highpass))
+        path, per_path = self._path(vector), looped * u * chain
+        jacobian[FEEDBACK] = per_path * path
+        jacobian[LOOP_HIGHPASS] = per_path * (vector[FEEDBACK] * path * np.log(2) * (highpass - 1))
+        jacobian[LOOP_DELAY] = per_path * (vector[FEEDBACK] * highpass * self._step)
+        per_chain = u * (tone * vector[WET] + looped * (vector[FEEDBACK] * path))
         per_stage = guess.stages * chain / (2 * stage - 1)
         per_octave = per_chain * per_stage * (2 * np.log(2)) * stage * (stage - 1)
         np.multiply(moves[:2, :, None], per_octave, out=jacobian[RATE : PHASE + 1])
@@ -155,6 +159,24 @@ class Spectra:
                 found.append((float(explained[best, shift]), guess))
         return found
 
+    def best_still(self, stages: Sequence[int]) -> Guess:
+        """Return the circuit on a grid that, with no sweep, is closest to the mean response."""
+        _, _, gain, weight = self.response
+        root = np.sqrt(weight.sum(0))
+        target = ratio((weight * gain).sum(0), root).view(float)
+        found = []
+        for count, feedback in product(stages, _FEEDBACKS):
+            guess = Guess(plain_vector(), count).changed({FEEDBACK: feedback})
+            breaks = np.arange(_CENTRES[0], _CENTRES[-1], _BREAK_STEP)
+            chain, u = self._loop(guess, breaks)
+            paths = (root * np.stack([np.ones_like(u), chain * u], 1)).view(float).mT
+            mixes = np.linalg.pinv(paths) @ target
+            errors = np.sum((np.einsum("bfk,bk->bf", paths, mixes) - target) ** 2, 1)
+            best = errors.argmin()
+            guess.vector[[DRY, WET]], guess.vector[SWEEP] = mixes[best], breaks[best]
+            found.append(guess._replace(cost=errors[best]))
+        return min(found, key=by_cost)
+
     def phase_leads(self, guess: Guess, block_s: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the times of the blocks that show the LFO's phase, and its lead on the guess's."""
         seconds, _, measured, weight = self.response
@@ -182,8 +204,11 @@ class Spectra:
     def _loop(self, guess: Guess, log2_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the response of the chain, and that from the loop's input to the chain's."""
         chain = (2 * self._highpass(log2_hz) - 1) ** guess.stages
-        fed_back = guess.vector[FEEDBACK] * self._highpass(guess.vector[LOOP_HIGHPASS])
-        return chain, 1 / (1 - fed_back * chain)
+        return chain, 1 / (1 - guess.vector[FEEDBACK] * self._path(guess.vector) * chain)
+
+    def _path(self, vector: np.ndarray) -> np.ndarray:
+        """Return the response of the high-pass and the delay in the loop."""
+        return self._highpass(vector[LOOP_HIGHPASS]) * (1 + vector[LOOP_DELAY] * self._step)
 
     def _sections(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a high-pass at each of the tone stage's corners, and each section's response."""

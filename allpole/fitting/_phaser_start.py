@@ -96,7 +96,7 @@ class Starts:
         ]
 
     def find(
-        self, rates: list[float], breadth: Breadth, show: Callable[[float, str], None]
+        self, rates: list[float], breadth: Breadth, show: Callable[[str], None]
     ) -> list[Guess]:
         """Return the likeliest phasers with one of the rates."""
         # Rates are compared on one measurement, which must suit the fastest.
@@ -105,6 +105,11 @@ class Starts:
         response = self._measure(self._part, window_s)
         guesses = _match(response, self._pair.sample_rate, rates, self._family, breadth, show)
         return [self._extend(guess) for guess in guesses]
+
+    def still(self) -> Guess:
+        """Return the likeliest phaser whose sweep stands still."""
+        response = self._measure(self._part, min(_WINDOWS_S[-1], self._duration / 2))
+        return Spectra(response, self._pair.sample_rate).best_still(self._family.stages)
 
     def _measure(self, part: slice, window_s: float) -> Response:
         pair = self._pair
@@ -165,12 +170,12 @@ def _match(
     rates: list[float],
     family: Family,
     breadth: Breadth,
-    show: Callable[[float, str], None],
+    show: Callable[[str], None],
 ) -> list[Guess]:
     """Narrow a grid of circuits and sweeps down to the few that suit the response."""
     grid = []
-    for index, rate_hz in enumerate(rates):
-        show(0.1 + 0.3 * index / len(rates), f"trying sweeps at {rate_hz:.3g} Hz")
+    for rate_hz in rates:
+        show(f"trying sweeps at {rate_hz:.3g} Hz")
         coarse = Spectra(fold(response, rate_hz, phases=48, groups=1), sample_rate)
         for outline in filter(family.reaches, breadth.outlines):
             grid += coarse.best_sweeps(rate_hz, outline, family.stages, breadth.delay_radians)
@@ -178,13 +183,13 @@ def _match(
 
     # A free delay stands in for the shelf that will later imitate it.
     free, trials = family.holding(AIR_HZ, AIR_GAIN), []
-    for index, (_, guess) in enumerate(grid[: breadth.trials]):
-        show(0.4 + 0.4 * index / breadth.trials, f"trying {guess.stages} stages")
+    for _, guess in grid[: breadth.trials]:
+        show(f"trying {guess.stages} stages")
         outline = guess.vector[SWEEP] - guess.vector[SWEEP].mean()
         simple = free._replace(shapes=np.column_stack([outline, BENDS]))
         trials.append(_refine(response, sample_rate, guess, simple, 12))
 
-    show(0.8, "shaping the sweep")
+    show("shaping the sweep")
     distinct = _distinct(trials, response.seconds[-1])[: breadth.finalists]
     finalists = sorted((_refine(response, sample_rate, g, free, 20) for g in distinct), key=by_cost)
     return [

@@ -14,6 +14,7 @@ from allpole.fitting._phaser_parameters import (
     DRY,
     FEEDBACK,
     LOOP,
+    LOOP_DELAY,
     LOOP_HIGHPASS,
     MIX,
     PHASE,
@@ -97,11 +98,12 @@ def _linearise(
     """
     vector, stages = guess.vector, guess.stages
     q = pole(torch.tensor(vector[LOOP_HIGHPASS]), sample_rate)
+    feedback, delay = torch.tensor(vector[[FEEDBACK, LOOP_DELAY]])
     toned, tone_changes = _linearise_tone(vector, np.append(0, dry), sample_rate)
     size = vector.size - SWEEP_POINTS + shapes.shape[1]
     swept = np.r_[RATE, PHASE, SWEEP.start : size]
-    at_input = np.r_[FEEDBACK, LOOP_HIGHPASS, TONE]
-    state, last_values = None, np.zeros((1, stages + 1))
+    at_input = np.r_[FEEDBACK, LOOP_HIGHPASS, LOOP_DELAY, TONE]
+    state, last_values = None, np.zeros((2, stages + 1))
     dstate = np.zeros((size, stages + 2))
 
     for first in range(0, dry.size, _BLOCK_SAMPLES):
@@ -110,17 +112,18 @@ def _linearise(
         seconds = (position + first + np.arange(x.size - 1)) / sample_rate
         log2_hz, moves = sweep_at(guess, seconds, shapes)
         p = pole(torch.from_numpy(log2_hz), sample_rate)
-        loop = Loop(p, q, torch.tensor(vector[FEEDBACK]), stages)
+        loop = Loop(p, q, feedback, delay, stages)
         result, state = loop.run(torch.from_numpy(x[1:]), state)
         values = result.numpy()
-        past, last_values = np.vstack([last_values, values[:-1]]), values[-1:]
+        history = np.vstack([last_values, values])
+        past, last_values = history[1:-1], history[-2:]
 
         # Most points of the sweep have no part in a given block.
         ringing = np.abs(dstate[swept]).max(1) > _DIED_AWAY * np.abs(values).max()
         moving = moves.any(1) | ringing
         rows = np.append(at_input, swept[moving])
         drive = np.zeros((rows.size, *values.shape))
-        drive[: at_input.size, :, 0] = _drive_at_input(loop, vector, values, past, x, dx)
+        drive[: at_input.size, :, 0] = _drive_at_input(loop, vector, history, x, dx)
         per_octave = _drive_per_octave(loop, values, past)
         np.einsum("jt,tk->jtk", moves[moving], per_octave, out=drive[at_input.size :])
         changes, dstate[rows] = allpole.forward(
@@ -156,21 +159,26 @@ def _linearise_tone(
 def _drive_at_input(
     loop: Loop,
     vector: np.ndarray,
-    values: np.ndarray,
-    past: np.ndarray,
+    history: np.ndarray,
     x: np.ndarray,
     dx: np.ndarray,
 ) -> np.ndarray:
-    """Differentiate the loop's input in the feedback, its high-pass and the tone stage."""
-    q, rise = float(loop.q), (values[:, -1] - past[:, -1]) / 2
+    """Differentiate the loop's input in the feedback, its high-pass, its delay and the tone stage.
+
+    `history` holds the loop's values from two samples before the block.
+    """
+    q, rises = float(loop.q), np.diff(history[:, -1]) / 2
+    bend = rises[:-1] - rises[1:]
+    rise = rises[1:] + vector[LOOP_DELAY] * bend
     per_feedback = (1 + q) * rise
-    per_highpass = float(pole_slope(loop.q)) * (vector[FEEDBACK] * rise + past[:, 0] - x[:-1])
+    per_highpass = float(pole_slope(loop.q)) * (vector[FEEDBACK] * rise + history[1:-1, 0] - x[:-1])
+    per_delay = (1 + q) * vector[FEEDBACK] * bend
     per_tone = dx[:, 1:] - q * dx[:, :-1]
-    return loop.drive_gain.numpy() * np.vstack([per_feedback, per_highpass, per_tone])
+    return loop.drive_gain.numpy() * np.vstack([per_feedback, per_highpass, per_delay, per_tone])
 
 
 def _drive_per_octave(loop: Loop, values: np.ndarray, past: np.ndarray) -> np.ndarray:
     """Differentiate each of the loop's equations in log2 of the break frequency."""
     stages = pole_slope(loop.powers[1]).numpy() * (values[:, :-1] + past[:, 1:]).T
     at_output = sum(s * gain.numpy() for s, gain in zip(stages, loop.powers[-2::-1], strict=True))
-    return np.column_stack([(loop.c * loop.drive_gain).numpy() * at_output, *stages])
+    return np.column_stack([(loop.at_once * loop.drive_gain).numpy() * at_output, *stages])

@@ -45,6 +45,9 @@ class Phaser(PhaserBase):
         Between -1 and 1.
     loop_highpass_hz
         The corner of the first-order high-pass in the loop.
+    loop_delay_samples
+        From 0, as in an analogue loop, to 1, as in many digital ones. At another sample rate it
+        keeps its time, up to one sample.
     dry_gain, loop_gain, wet_gain
         The mix. Gains are linear, and may be negative.
     highpass_hz
@@ -75,6 +78,7 @@ class Phaser(PhaserBase):
         stages: int = 4,
         feedback: float = 0.0,
         loop_highpass_hz: float = 100.0,
+        loop_delay_samples: float = 0.0,
         dry_gain: float = 0.5,
         loop_gain: float = 0.0,
         wet_gain: float = 0.5,
@@ -93,6 +97,7 @@ class Phaser(PhaserBase):
                 stages=stages,
                 feedback=feedback,
                 loop_highpass_hz=loop_highpass_hz,
+                loop_delay_samples=loop_delay_samples,
                 dry_gain=dry_gain,
                 loop_gain=loop_gain,
                 wet_gain=wet_gain,
@@ -114,6 +119,7 @@ class Phaser(PhaserBase):
         self.log2_loop_highpass_hz = parameter(
             math.log2(fields.number("loop_highpass_hz", above=0))
         )
+        self.loop_delay_samples = parameter(fields.number("loop_delay_samples", least=0, most=1))
         self.dry_gain = parameter(fields.number("dry_gain"))
         self.loop_gain = parameter(fields.number("loop_gain"))
         self.wet_gain = parameter(fields.number("wet_gain"))
@@ -166,6 +172,9 @@ class Phaser(PhaserBase):
             cycles = cycles + interpolate(self.drift_cycles.double(), steps)
         return interpolate(self.log2_sweep_hz.double(), cycles * len(self.log2_sweep_hz))
 
+    def _limited_delay(self) -> Tensor:
+        return self.loop_delay_samples.double().clamp(0, 1)
+
     def _filter(
         self, x: Tensor, samples: Tensor, filters: Any, sample_rate: float
     ) -> tuple[Tensor, Any]:
@@ -178,6 +187,7 @@ class Phaser(PhaserBase):
             pole(self._log2_break_hz(samples / sample_rate), sample_rate),
             pole(self.log2_loop_highpass_hz.double(), sample_rate),
             self.feedback,
+            (self._limited_delay() * (sample_rate / self.sample_rate)).clamp(max=1),
             self.stages,
         )
         values, loop_state = loop.run(x, loop_state)
@@ -193,6 +203,7 @@ class Phaser(PhaserBase):
             "phase_cycles": self.phase_cycles,
             "feedback": self.feedback,
             "loop_highpass_hz": self.loop_highpass_hz,
+            "loop_delay_samples": self._limited_delay(),
             "dry_gain": self.dry_gain,
             "loop_gain": self.loop_gain,
             "wet_gain": self.wet_gain,

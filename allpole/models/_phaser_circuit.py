@@ -47,14 +47,16 @@ def tone_sections(poles: Tensor, shelf_gain: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Loop:
-    """All-pass stages with the poles `p`, `(..., T)`, fed back with no delay through a high-pass.
+    """All-pass stages with the poles `p`, `(..., T)`, fed back through a high-pass.
 
-    With `y0 = u`, the high-pass's pole `q`, and `c = feedback * (1 + q) / 2`:
+    With `y0 = u`, the high-pass's pole `q`, `c = feedback * (1 + q) / 2`, and a `delay` from 0 to
+    1 sample:
 
         yk[n] = p[n] * (yj[n] + yk[n-1]) - yj[n-1],  where j = k - 1
-        u[n] - x[n] = c * (yS[n] - yS[n-1]) + q * (u[n-1] - x[n-1])
+        w[n] = (1 - delay) * yS[n] + delay * yS[n-1]
+        u[n] - x[n] = c * (w[n] - w[n-1]) + q * (u[n-1] - x[n-1])
 
-    `yS[n]` depends on `u[n]`, so the row for `u` is the second equation solved for it.
+    `yS[n]` depends on `u[n]`, so the row for `u` is the last equation solved for it.
 
     Attributes
     ----------
@@ -62,23 +64,27 @@ class Loop:
         The all-pole filter's rows, `(..., T * (S + 1), S + 2)`.
     powers
         `p**0` to `p**S`.
+    at_once
+        The share of `yS[n]` in `u[n]`.
     drive_gain
         What `x[n] - q * x[n-1]` is multiplied by on its way into the row for `u`.
     """
 
-    def __init__(self, p: Tensor, q: Tensor, feedback: Tensor, stages: int) -> None:
-        self.q, self.c, self.stages = q, feedback * (1 + q) / 2, stages
+    def __init__(self, p: Tensor, q: Tensor, feedback: Tensor, delay: Tensor, stages: int) -> None:
+        c = feedback * (1 + q) / 2
+        self.q, self.at_once, self.stages = q, c * (1 - delay), stages
         self.powers = [torch.ones_like(p), p]
         for _ in range(stages - 1):
             self.powers.append(self.powers[-1] * p)
-        self.drive_gain = 1 / (1 - self.c * self.powers[-1])
+        self.drive_gain = 1 / (1 - self.at_once * self.powers[-1])
 
-        fed_back = self.c * self.drive_gain
+        fed_back, late = self.at_once * self.drive_gain, c * delay * self.drive_gain
         inner = fed_back * (1 - p * p)
         values = [
-            fed_back * (1 - p),
+            fed_back * (1 - p) - late,
             *(inner * power for power in self.powers[:-2]),
             fed_back * self.powers[-2] - q * self.drive_gain,
+            late,
             p,
             self.powers[0],
         ]
@@ -102,8 +108,8 @@ class Loop:
 
 def _places(stages: int) -> Tensor:
     """Map the values that `Loop` lists to their places in one sample's rows."""
-    places = torch.zeros(stages + 3, stages + 1, stages + 2, dtype=torch.float64)
-    places[: stages + 1, 0, : stages + 1] = torch.eye(stages + 1)
+    places = torch.zeros(stages + 4, stages + 1, stages + 2, dtype=torch.float64)
+    places[: stages + 2, 0] = torch.eye(stages + 2)
     places[-2, 1:, 0] = places[-2, 1:, stages] = -1
     places[-1, 1:, stages + 1] = 1
     return places.flatten(1)
