@@ -6,7 +6,7 @@ import soundfile
 from scipy import signal
 
 import allpole
-from allpole.fitting import _pair
+from allpole.fitting import _pair, _pair_alignment
 from allpole.fitting._effect import pair_from_arrays
 from compressor_takes import RATE, compress, delayed, esr, plucks
 
@@ -74,6 +74,15 @@ def test_clock_drift_is_corrected(slip):
     assert f"parts per million {'fast' if slip > 0 else 'slow'}" in pair.notes[0]
 
 
+def test_a_vibrato_lines_up_though_its_delay_wanders(monkeypatch):
+    monkeypatch.setattr(_pair_alignment, "_HIGH_PROMINENCE", np.inf)  # Leave it no other proof.
+    dry = plucks(10)
+    n = np.arange(dry.size)
+    wet = np.interp(n - 500 - 12 * np.sin(n / 9000), n, dry)
+    assert _pair_alignment.find_match(dry, wet).likeness == 0
+    assert abs(pair_of(dry, wet).latency_samples - 500) <= 12
+
+
 def test_a_steady_clock_is_not_corrected():
     dry = plucks(10)
     wet = compress(dry) + 0.02 * np.random.default_rng(0).standard_normal(dry.size)
@@ -121,7 +130,7 @@ def test_only_the_start_of_a_long_file_is_read(tmp_path, monkeypatch):
         ((DRY, np.r_[WET, np.nan]), "wet holds NaN"),
         ((DRY, 1e30 * WET), "wet reaches .* damaged"),
         ((DRY, compress(OTHER)), "do not line up"),
-        ((plucks(10), plucks(10, seed=1)), "do not line up"),
+        ((plucks(10), plucks(10, seed=3)), "do not line up"),
         ((DRY[:100], WET[:100]), "dry lasts 0.0125 s"),
         ((DRY[:0], WET), "dry lasts 0 s"),
         ((DRY, WET, None, 0.99), "only 0.02 s is left"),

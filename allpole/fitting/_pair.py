@@ -14,7 +14,7 @@ from allpole._audio import AudioReader
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole._files import StrPath
 from allpole.fitting._pair_alignment import Match, find_match
-from allpole.fitting._pair_drift import find_drift, remove_drift
+from allpole.fitting._pair_drift import find_drift, remove_drift, stays_lined_up
 from allpole.models._model import check_sample_rate
 
 MAX_SAMPLES = 2**24
@@ -138,7 +138,7 @@ def make_pair(dry: Take, wet: Take, holdout: float) -> Pair:
             f"Corrected the wet recording's clock, which ran {1e6 * abs(drift.slope):.1f} parts "
             f"per million {'fast' if drift.slope > 0 else 'slow'}."
         )
-    elif not match.likeness > 0:
+    elif not (match.likeness > 0 or stays_lined_up(x, y, latency)):
         raise ArgumentError(
             f"{dry.name} and {wet.name} do not line up at any latency; "
             "the wet one must be the dry one played through the effect"
