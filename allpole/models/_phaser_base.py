@@ -10,7 +10,7 @@ from allpole.models._fields import Fields
 from allpole.models._model import Effect
 
 # Coefficients at every sample take some 30 times the memory of the audio.
-_CHUNK_SAMPLES = 2**14
+_CHUNK_SAMPLES = 2**15
 
 
 class PhaserState(NamedTuple):
