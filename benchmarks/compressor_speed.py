@@ -88,7 +88,7 @@ def measure(x: Tensor) -> dict[str, float]:
         "default form": (own, default),
     }
     calls = {name: partial(step, *way, x, target) for name, way in ways.items()}
-    return time_in_turn(calls, rounds=5, burst_s=0.15)
+    return time_in_turn(calls, rounds=3, burst_s=0.3)
 
 
 def main() -> None:

@@ -104,6 +104,8 @@ class _Search:
         """
         self._monitor.show(0.02, "trying thresholds")
         starts = _promising_starts(self.problem)
+        if starts and (cost := cost_of(self.problem, starts[0])) < _WORTH_KEEPING * self.best.cost:
+            self._accept(self.problem, Iterate(starts[0], cost, 0))  # In case of an early Ctrl-C.
         scouts = []
         for index, start in enumerate(starts):
             share = 0.08 + 0.2 * index / len(starts)
@@ -266,7 +268,7 @@ def _promising_starts(problem: CompressorProblem) -> list[np.ndarray]:
             cost, point[MAKEUP_DB] = _best_makeup(problem, point)
             for key in (("threshold", share), ("detector", rms_s)):
                 best[key] = min(best.get(key, (math.inf, ())), (cost, tuple(point)))
-    return [np.array(point) for _, point in sorted(set(best.values()))]
+    return [np.clip(point, *bounds(rate, PAPER_SIZE)) for _, point in sorted(set(best.values()))]
 
 
 def _detect(power: np.ndarray, rms_s: float, sample_rate: float) -> np.ndarray:
