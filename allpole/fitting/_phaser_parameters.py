@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from operator import attrgetter
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from scipy import linalg
@@ -32,6 +32,9 @@ _SMOOTHING = 0.02
 _RIDGE = 1e-4
 _STEADINESS = 30.0
 _GOOD_ENOUGH = 1e-9
+
+Linearised: TypeAlias = tuple[np.ndarray, np.ndarray]
+"""A block of residuals, and its Jacobian."""
 
 
 class Guess(NamedTuple):
@@ -147,7 +150,7 @@ class Problem(Protocol):
     def residuals(self, guess: Guess) -> Iterable[np.ndarray]:
         """Yield the residuals in blocks."""
 
-    def linearise(self, guess: Guess, shapes: np.ndarray) -> Iterable[tuple[np.ndarray, ...]]:
+    def linearise(self, guess: Guess, shapes: np.ndarray) -> Iterable[Linearised]:
         """Yield each block with its Jacobian, which has a row a shape in place of the sweep's."""
 
 
@@ -216,7 +219,7 @@ class _Restrained:
         yield from self._problem.residuals(self.guess(parameters))
         yield self._charges @ (parameters - self.start)
 
-    def linearise(self, parameters: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    def linearise(self, parameters: np.ndarray) -> Iterator[Linearised]:
         yield from self._problem.linearise(self.guess(parameters), self._shapes)
         yield self._charges @ (parameters - self.start), self._charges.T
 

@@ -27,6 +27,7 @@ from allpole.fitting._phaser_parameters import (
     TONE,
     WET,
     Guess,
+    Linearised,
     by_cost,
     plain_vector,
     sweep_at,
@@ -77,7 +78,7 @@ class Spectra:
         gain = self._gain(guess, self.response.seconds)
         yield (self._scale * (gain - self.response.gain)).view(float).ravel()
 
-    def linearise(self, guess: Guess, shapes: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    def linearise(self, guess: Guess, shapes: np.ndarray) -> Iterator[Linearised]:
         """Yield the error and its Jacobian."""
         vector = guess.vector
         log2_hz, moves = sweep_at(guess, self.response.seconds, shapes)

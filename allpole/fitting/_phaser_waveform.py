@@ -24,6 +24,7 @@ from allpole.fitting._phaser_parameters import (
     TONE,
     WET,
     Guess,
+    Linearised,
     sweep_at,
 )
 from allpole.fitting._phaser_response import spread_evenly
@@ -59,7 +60,7 @@ class Waveform:
                 output = model(torch.from_numpy(dry), state=model.state_at(position)).numpy()
             yield self._scale * (output[dry.size - target.size :] - target)
 
-    def linearise(self, guess: Guess, shapes: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    def linearise(self, guess: Guess, shapes: np.ndarray) -> Iterator[Linearised]:
         """Yield the error and its Jacobian, in blocks that stay in the processor's cache."""
         for position, dry, target in self._excerpts(guess):
             done = target.size - dry.size

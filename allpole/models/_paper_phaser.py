@@ -209,6 +209,6 @@ class PaperPhaser(PhaserBase):
         if len(layers) != len(model.mlp):
             raise fields.error("mlp", f"a list of {len(model.mlp)} layers")
         for layer, saved in zip(model.mlp, layers, strict=True):
-            layer.weight = parameter(saved.array("weight", layer.weight.shape))
-            layer.bias = parameter(saved.array("bias", layer.bias.shape))
+            for name, drawn in list(layer.named_parameters()):
+                setattr(layer, name, parameter(saved.array(name, drawn.shape)))
         return model
