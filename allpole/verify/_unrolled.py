@@ -23,12 +23,11 @@ def unrolled(system: System, grad_y: np.ndarray) -> tuple[np.ndarray, System]:
 
     y, grad_inputs, grad_table = (np.zeros(v.shape, inputs.dtype) for v in (grad_y, inputs, table))
     weights = factors.prod(axis=-1)
-    np.add.at(y, np.s_[..., starts], weights * reached)
-    np.add.at(grad_inputs, np.s_[..., ends], grad_term * weights.conj())
+    _add_at(y, starts, weights * reached)
+    _add_at(grad_inputs, ends, grad_term * weights.conj())
     for position in range(length):
         others = np.delete(factors, position, axis=-1).prod(axis=-1)
-        terms = grad_term * (others * reached).conj()
-        np.add.at(grad_table, np.s_[..., steps[:, position]], terms)
+        _add_at(grad_table, steps[:, position], grad_term * (others * reached).conj())
     return y, system._replace(
         x=grad_inputs[..., order:],
         a=-grad_table[..., :-1].reshape(system.a.shape),
@@ -54,3 +53,8 @@ def _walks(length: int, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     ]
     starts, ends, steps = map(np.array, zip(*walks, strict=True))
     return starts, ends, steps
+
+
+def _add_at(totals: np.ndarray, places: np.ndarray, terms: np.ndarray) -> None:
+    """Add along the last axis, where `places` may repeat."""
+    np.add.at(totals.T, places, terms.T)
