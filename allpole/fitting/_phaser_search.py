@@ -11,6 +11,7 @@ from allpole.fitting._pair import Pair
 from allpole.fitting._phaser_parameters import (
     DELAY,
     DRIFT,
+    PHASE,
     RATE,
     SWEEP,
     SWEEP_POINTS,
@@ -71,7 +72,12 @@ def search_phaser(
     if best.cost > _CONVINCING_ESR:
         tracker.begin(0.6, "searching more widely")
         guesses = starts.find(starts.other_rates(best.vector[RATE]), WIDE, tracker.show)
-        best = min(best, audition([*guesses, starts.still()]), key=by_cost)
+        best = min(best, audition(guesses), key=by_cost)
+        # Given a sweep, this start could fit a few drum hits at any rate.
+        unswept = family.holding(RATE, PHASE, DELAY)._replace(shapes=np.ones((SWEEP_POINTS, 1)))
+        still = improve(draft, starts.still(), family=unswept, max_steps=_DRAFT_STEPS)
+        if still.cost < best.cost:
+            best, improve = still, partial(improve, family=unswept)
 
     tracker.begin(1, "refining")
     tracker.least = np.inf  # Errors on the draft and on the whole do not compare.

@@ -11,10 +11,14 @@ from allpole.fitting._pair import Pair
 from allpole.fitting._phaser_parameters import (
     AIR_GAIN,
     AIR_HZ,
+    BASS_GAIN,
+    BASS_HZ,
     DELAY,
     DRY,
     FEEDBACK,
+    HIGHPASS,
     LOOP,
+    LOOP_HIGHPASS,
     PHASE,
     RATE,
     SWEEP,
@@ -43,6 +47,8 @@ _CLEAR_LIKENESS = 0.5
 _FEW_CYCLES = (0.5, 0.7, 0.9, 1.1, 1.4)
 _NO_FEEDBACK = 0.03
 
+_BASS = (LOOP, LOOP_HIGHPASS, HIGHPASS, BASS_HZ, BASS_GAIN)
+
 _DRIFT_STEP_S = 2.0
 _FEWEST_DRIFT_STEPS, _MOST_DRIFT_STEPS = 3, 32
 
@@ -55,12 +61,13 @@ class Breadth(NamedTuple):
     trials: int
     finalists: int
     within_reach: float
+    held: tuple[int, ...] = ()
 
 
 USUAL = Breadth((TRIANGLE,), np.linspace(-2.4, 2.4, 9), 10, 3, 1.5)
-# Long ringing and fast sweeps bias the spectra, so this relies more on the lining up, and leaves
-# more of the choice to the waveform.
-WIDE = Breadth(OUTLINES, np.linspace(-0.3, 0.3, 3), 20, 6, 10)
+# Long ringing and fast sweeps bias the spectra, most of all in the bass. So this relies more on
+# the lining up, and leaves the bass and more of the choice to the waveform.
+WIDE = Breadth(OUTLINES, np.linspace(-0.3, 0.3, 3), 20, 6, 10, _BASS)
 
 
 class Starts:
@@ -181,6 +188,7 @@ def _match(
             grid += coarse.best_sweeps(rate_hz, outline, family.stages, breadth.delay_radians)
     grid.sort(key=lambda entry: -entry[0])
 
+    family = family.holding(*breadth.held)
     # A free delay stands in for the shelf that will later imitate it.
     free, trials = family.holding(AIR_HZ, AIR_GAIN), []
     for _, guess in grid[: breadth.trials]:
