@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from allpole._arguments import (
+from allpole._core.arguments import (
     align_batches,
     check_initial_state,
     check_rows,
@@ -12,7 +12,7 @@ from allpole._arguments import (
     check_taps,
     check_timing,
 )
-from allpole._arrays import filled, is_complex, namespace, on_own_device, unify
+from allpole._core.arrays import filled, is_complex, namespace, on_own_device, unify
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole._registry import run
 from allpole.protocol import Array, Gradients

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+from allpole._core.extras import explain_import_failure
 from allpole._errors import ArgumentError, ArgumentTypeError, UnavailableError
-from allpole._extras import explain_import_failure
 from allpole.protocol import Array, Backend
 
 _ENVIRONMENT_VARIABLE = "ALLPOLE_BACKEND"

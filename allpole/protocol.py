@@ -14,8 +14,8 @@ In every call:
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, TypeAlias
 
-from allpole import _generic
-from allpole._timing import Timing
+from allpole._core import generic
+from allpole._core.timing import Timing
 
 __all__ = ["Array", "Backend", "Gradients", "Timing"]
 
@@ -81,24 +81,24 @@ class Backend(ABC):
 
         Here alone, `y` may broadcast too: many directions can share one output.
         """
-        return _generic.tangent(self, dx, da, dstate, a, y, state, timing)
+        return generic.tangent(self, dx, da, dstate, a, y, state, timing)
 
     def fir(self, x: Array, b: Array, state: Array, timing: Timing) -> Array:
         """Run `y[n] = sum(b[n, i] * x[n-i])`.
 
         `b` is `(..., rows, K + 1)` and `state`, the past inputs with the newest first, `(..., K)`.
         """
-        return _generic.fir(x, b, state, timing)
+        return generic.fir(x, b, state, timing)
 
     def fir_adjoint(
         self, grad_y: Array, b: Array, x: Array, state: Array, timing: Timing, want_b: bool
     ) -> tuple[Array, Array | None, Array]:
         """Return the gradients of `fir` in x, b and state."""
-        return _generic.fir_adjoint(grad_y, b, x, state, timing, want_b)
+        return generic.fir_adjoint(grad_y, b, x, state, timing, want_b)
 
     def iir(self, x: Array, b: Array, a: Array, state: Array, timing: Timing) -> Array:
         """Run `fir`, then `forward`. `state` is `(..., K + M)`: theirs, joined in that order."""
-        return _generic.iir(self, x, b, a, state, timing)
+        return generic.iir(self, x, b, a, state, timing)
 
     def iir_adjoint(
         self,
@@ -113,11 +113,11 @@ class Backend(ABC):
         want_a: bool,
     ) -> tuple[Array, Array | None, Array | None, Array]:
         """Return the gradients of `iir` in x, b, a and state."""
-        return _generic.iir_adjoint(self, grad_y, b, a, x, y, state, timing, want_b, want_a)
+        return generic.iir_adjoint(self, grad_y, b, a, x, y, state, timing, want_b, want_a)
 
     def smooth(self, x: Array, attack: Array, release: Array, state: Array) -> Array:
         """Run the attack/release filter. The last three arrays are `(..., 1)`; all are real."""
-        return _generic.smooth(self, x, attack, release, state)
+        return generic.smooth(self, x, attack, release, state)
 
     def smooth_adjoint(
         self, grad_y: Array, x: Array, attack: Array, release: Array, y: Array, state: Array
@@ -126,4 +126,4 @@ class Backend(ABC):
 
         All four have the full batch size.
         """
-        return _generic.smooth_adjoint(self, grad_y, x, attack, release, y, state)
+        return generic.smooth_adjoint(self, grad_y, x, attack, release, y, state)

@@ -32,7 +32,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recordings", type=Path, nargs="+")
     recordings = parser.parse_args().recordings
-    examples = runpy.run_path(str(Path(__file__).parent.parent / "tests" / "doc_examples.py"))
+    examples = runpy.run_path(str(Path(__file__).parent.parent / "tests/support/doc_examples.py"))
     recipe = examples["python_blocks"]("docs/lpc.md")[0]
     header = ["recording", "order", "residual, dB", "rebuilding error, dB", "whisper, dB"]
     print_table(header, [measure(recipe, recording) for recording in recordings])

@@ -9,8 +9,8 @@ import pytest
 import allpole
 from allpole import _registry
 from allpole_backends.numpy import NumpyBackend
-from doc_examples import python_blocks
-from fresh_python import run_python
+from support.doc_examples import python_blocks
+from support.fresh_python import run_python
 
 
 class Signed(NumpyBackend):

@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from allpole._arguments import check_rows, check_timing
-from allpole._arrays import unify
-from allpole._operands import check_samples
+from allpole._core.arguments import check_rows, check_timing
+from allpole._core.arrays import unify
+from allpole._core.operands import check_samples
 from allpole._stability._frozen import largest_noise_gains, largest_pole
 from allpole._stability._probe import probe, round_to_single
 from allpole._stability._report import MOST_MODULATION_GAIN, UNIT_RADIUS, Position, StabilityReport

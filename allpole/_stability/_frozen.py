@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allpole._operands import rows_at
+from allpole._core.operands import rows_at
 from allpole.design import direct_to_reflection
 from allpole.protocol import Array, Timing
 

@@ -3,9 +3,9 @@
 import argparse
 from typing import Any
 
+from allpole._core.extras import require
 from allpole._errors import ArgumentError, FileError
-from allpole._extras import require
-from allpole._files import check_input
+from allpole._io.files import check_input
 from allpole.cli._console import progress
 
 _DEFAULT_BLOCK_SAMPLES = 2**15
@@ -37,7 +37,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the command."""
-    from allpole._audio import AudioReader, audio_writer, check_audio_output
+    from allpole._io.audio import AudioReader, audio_writer, check_audio_output
 
     if args.block < 1:
         raise ArgumentError(f"--block is {args.block}, but must be at least 1 sample")

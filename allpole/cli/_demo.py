@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from allpole._core.extras import require
 from allpole._errors import FileError, UnavailableError
-from allpole._extras import require
-from allpole._files import check_output, make_folder
+from allpole._io.files import check_output, make_folder
 from allpole.cli._backends import chosen_backend
 from allpole.cli._console import add_json_option, print_json, print_table, progress, warn
 
 if TYPE_CHECKING:
-    from allpole._audio import Audio
+    from allpole._io.audio import Audio
 
 _SYNTHESIS_RATE_HZ = 22_050
 _SYNTHESIS_S = 6.0
@@ -54,7 +54,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the command."""
-    from allpole._audio import write_audio
+    from allpole._io.audio import write_audio
     from allpole.fitting import _sweep
 
     backend, _ = chosen_backend()
@@ -87,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
         no_plot = str(error)
         del files["plot"]
     else:
-        from allpole.cli._demo_plot import write_plot
+        from allpole.cli.plots._demo import write_plot
 
         write_plot(files["plot"], hidden, found, target, sample_rate)
 
@@ -113,7 +113,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _read_excerpt(path: str) -> Audio:
     """Read the whole file or, if it is long, a part from where the sound begins."""
-    from allpole._audio import Audio, AudioReader
+    from allpole._io.audio import Audio, AudioReader
 
     with AudioReader(path) as reader:
         limit = _MAX_SAMPLES // reader.channels

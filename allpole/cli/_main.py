@@ -8,23 +8,23 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib import import_module
 from typing import NoReturn
 
 import allpole
 from allpole._errors import AllpoleError
+from allpole.cli import _apply, _backends, _demo, _render, _verify, fit
 from allpole.cli._console import print_notice, warn
 
-# The module `allpole.cli._NAME` has `add_parser(subparsers)`, which sets `run(args) -> int` as a
+# Each command's module has `add_parser(subparsers)`, which sets `run(args) -> int` as a
 # default of its parser. It imports anything slow or optional inside `run`.
-_COMMANDS: tuple[str, ...] = (
-    "demo",
-    "fit",
-    "apply",
-    "render",
-    "backends",
-    "verify",
-)
+_COMMANDS = {
+    "demo": _demo,
+    "fit": fit,
+    "apply": _apply,
+    "render": _render,
+    "backends": _backends,
+    "verify": _verify,
+}
 
 _FAILED = 1
 _BAD_USAGE = 2
@@ -66,8 +66,8 @@ def _run(argv: Sequence[str] | None) -> int:
     parser.add_argument("--version", action="version", version=f"allpole {allpole.__version__}")
     parser.set_defaults(run=None)
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND")
-    for name in _COMMANDS:
-        import_module(f"allpole.cli._{name}").add_parser(subparsers)
+    for command in _COMMANDS.values():
+        command.add_parser(subparsers)
     try:
         args = parser.parse_args(argv)
         if args.run is None:

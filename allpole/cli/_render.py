@@ -3,9 +3,9 @@
 import argparse
 from typing import Any
 
+from allpole._core.extras import require
 from allpole._errors import FileError
-from allpole._extras import require
-from allpole._files import check_input
+from allpole._io.files import check_input
 from allpole.cli._console import progress
 
 
@@ -32,7 +32,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the command."""
-    from allpole._audio import check_audio_output, write_audio
+    from allpole._io.audio import check_audio_output, write_audio
 
     check_audio_output(args.output, inputs=[check_input(args.model)], subtype=args.subtype)
     require("torch", "allpole render")

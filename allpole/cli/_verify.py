@@ -8,7 +8,7 @@ from typing import Any
 
 import allpole
 from allpole import _registry
-from allpole._extras import require
+from allpole._core.extras import require
 from allpole.cli._console import add_json_option, print_json, print_line, print_table, progress
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from allpole._arrays import on_own_device
+from allpole._core.arrays import on_own_device
+from allpole._core.operands import Namespace, as_operands, check_range, pad_last_axis
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole._filters import fir, forward, iir
-from allpole._operands import Namespace, as_operands, check_range, pad_last_axis
 from allpole.protocol import Array
 
 

@@ -3,9 +3,8 @@
 import math
 from typing import Literal, get_args
 
-from allpole._arrays import on_own_device
-from allpole._errors import ArgumentError
-from allpole._operands import (
+from allpole._core.arrays import on_own_device
+from allpole._core.operands import (
     Namespace,
     as_operands,
     check_range,
@@ -13,6 +12,7 @@ from allpole._operands import (
     clamp,
     common_shape,
 )
+from allpole._errors import ArgumentError
 from allpole.protocol import Array
 
 Kind = Literal[

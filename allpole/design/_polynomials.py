@@ -4,9 +4,8 @@ import math
 from collections.abc import Iterable
 from functools import partial, reduce
 
-from allpole._arrays import on_own_device
-from allpole._errors import ArgumentError
-from allpole._operands import (
+from allpole._core.arrays import on_own_device
+from allpole._core.operands import (
     Namespace,
     as_operands,
     check_coefficient_axis,
@@ -15,6 +14,7 @@ from allpole._operands import (
     common_shape,
     pad_last_axis,
 )
+from allpole._errors import ArgumentError
 from allpole.protocol import Array
 
 

@@ -3,9 +3,9 @@
 import math
 from numbers import Real
 
-from allpole._arrays import is_complex, on_own_device
+from allpole._core.arrays import is_complex, on_own_device
+from allpole._core.operands import Namespace, as_operands, check_coefficient_axis, clamp
 from allpole._errors import ArgumentError
-from allpole._operands import Namespace, as_operands, check_coefficient_axis, clamp
 from allpole.protocol import Array
 
 _TRIANGLE_SCALE = 0.999

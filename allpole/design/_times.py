@@ -1,7 +1,7 @@
 """Times to and from the coefficients of one-pole smoothers."""
 
-from allpole._arrays import on_own_device
-from allpole._operands import as_operands, check_range, check_sample_rate, clamp
+from allpole._core.arrays import on_own_device
+from allpole._core.operands import as_operands, check_range, check_sample_rate, clamp
 from allpole.protocol import Array
 
 # A step response takes log(9) time constants to go from 10% to 90%; by custom that is rounded.

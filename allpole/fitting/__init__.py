@@ -3,24 +3,24 @@
 from importlib import import_module
 from typing import Any
 
-from allpole._extras import require
+from allpole._core.extras import require
 
 # Loaded on first use: these need Torch, and the demo's fit, which lives here too, does not.
 _HOMES = {
     "EffectFit": "_effect",
-    "fit_compressor": "_compressor",
-    "fit_phaser": "_phaser",
-    "train_paper_phaser": "_phaser_paper",
-    "SynthFit": "_synth",
-    "fit_synth": "_synth",
-    "Note": "_notes",
-    "read_notes": "_notes",
-    "find_notes": "_transcription",
+    "fit_compressor": "compressor._fit",
+    "fit_phaser": "phaser._fit",
+    "train_paper_phaser": "phaser._paper",
+    "SynthFit": "synth._fit",
+    "fit_synth": "synth._fit",
+    "Note": "notes._file",
+    "read_notes": "notes._file",
+    "find_notes": "notes._transcription",
     "STFTLoss": "_stft_loss",
-    "NoteSet": "_encoder_notes",
-    "cut_notes": "_encoder_notes",
-    "EncoderTraining": "_encoder_training",
-    "train_encoder": "_encoder_training",
+    "NoteSet": "encoder._notes",
+    "cut_notes": "encoder._notes",
+    "EncoderTraining": "encoder._training",
+    "train_encoder": "encoder._training",
 }
 
 __all__ = [

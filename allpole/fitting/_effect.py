@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import allpole
 from allpole._errors import ArgumentError
-from allpole.fitting._pair import Pair, as_take, make_pair
+from allpole.fitting.recordings._pair import Pair, as_take, make_pair
 from allpole.models._model import Effect
 from allpole.models._stream import stream
 

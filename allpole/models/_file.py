@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from allpole._errors import ArgumentError, ArgumentTypeError, FileError
-from allpole._files import StrPath, atomic_write, check_input, file_errors
+from allpole._io.files import StrPath, atomic_write, check_input, file_errors
 from allpole.models._fields import Fields
 from allpole.models._model import Effect, Model
 

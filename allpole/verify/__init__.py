@@ -1,6 +1,6 @@
 """Checks a backend's outputs and gradients against oracles that share no code with it."""
 
-from allpole._extras import require
+from allpole._core.extras import require
 
 require("hypothesis", "allpole.verify")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import allpole
 from allpole import _registry
-from allpole._arguments import check_timing
+from allpole._core.arguments import check_timing
 from allpole.verify._cases import Arrays, Case, laid_out, sum_to
 from allpole.verify._tolerance import MismatchError, check_shape
 

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import register_jitable
 
-from allpole_backends.numba._registers import operation
+from allpole_backends.numba.vectors._registers import operation
 
 # Without `error_model`, each integer division would carry a check that cannot fire.
 _OPTIONS = {"error_model": "numpy", "boundscheck": False}
@@ -81,7 +81,7 @@ def _compile(
 
 @functools.cache
 def _source_digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
 
 

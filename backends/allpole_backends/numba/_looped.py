@@ -12,8 +12,8 @@ from numba.extending import register_jitable
 
 from allpole_backends.numba._compile import Kernel, flush_subnormals, restore_mode, subroutine
 from allpole_backends.numba._layout import GRAD_STATE, SLOTS, STATE, A, B, X, Y
-from allpole_backends.numba._memory import advanced, on_stack, tile_of
 from allpole_backends.numba._rows import locate
+from allpole_backends.numba.vectors._memory import advanced, on_stack, tile_of
 
 
 # Summing in any order lets this loop use vector instructions. NaN and infinity still propagate.

@@ -7,7 +7,7 @@ and a tile on the stack. A lone row needs no interleaving, so it is used where i
 from typing import Any
 
 from allpole_backends.numba._compile import keep_small, subroutine
-from allpole_backends.numba._memory import advanced, deinterleave, interleave, lanes_of
+from allpole_backends.numba.vectors._memory import advanced, deinterleave, interleave, lanes_of
 
 Rows = tuple[Any, Any, Any]
 

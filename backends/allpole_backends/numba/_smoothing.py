@@ -4,8 +4,6 @@ from typing import Any
 
 from allpole_backends.numba._compile import Kernel, flush_subnormals, restore_mode
 from allpole_backends.numba._layout import GRAD_STATE, SLOTS, STATE, A, B, X, Y
-from allpole_backends.numba._memory import advanced, load, on_stack, store, tile_of
-from allpole_backends.numba._registers import filled_like, where_less
 from allpole_backends.numba._rows import (
     accumulate,
     deliver,
@@ -14,6 +12,8 @@ from allpole_backends.numba._rows import (
     locate,
     target,
 )
+from allpole_backends.numba.vectors._memory import advanced, load, on_stack, store, tile_of
+from allpole_backends.numba.vectors._registers import filled_like, where_less
 
 _TILE = 256
 _TILE_WITH_PAST = _TILE + 1

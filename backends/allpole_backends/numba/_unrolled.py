@@ -9,7 +9,15 @@ from typing import Any
 
 from allpole_backends.numba._compile import Kernel, flush_subnormals, restore_mode
 from allpole_backends.numba._layout import GRAD_STATE, SLOTS, STATE, A, B, X, Y
-from allpole_backends.numba._memory import (
+from allpole_backends.numba._rows import (
+    accumulate,
+    deliver,
+    fetch,
+    fetch_with_past,
+    locate,
+    target,
+)
+from allpole_backends.numba.vectors._memory import (
     advanced,
     load,
     load_backwards,
@@ -18,7 +26,7 @@ from allpole_backends.numba._memory import (
     tile_of,
     window,
 )
-from allpole_backends.numba._registers import (
+from allpole_backends.numba.vectors._registers import (
     add_products,
     conjugated,
     filled_like,
@@ -26,14 +34,6 @@ from allpole_backends.numba._registers import (
     negated,
     part,
     scaled,
-)
-from allpole_backends.numba._rows import (
-    accumulate,
-    deliver,
-    fetch,
-    fetch_with_past,
-    locate,
-    target,
 )
 
 MAX_ORDER = 32

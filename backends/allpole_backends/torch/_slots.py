@@ -9,7 +9,7 @@ the protocol's method.
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from allpole._arrays import filled, library_of
+from allpole._core.arrays import filled, library_of
 from allpole.protocol import Array, Timing
 
 Inputs = Sequence[Array]

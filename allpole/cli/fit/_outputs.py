@@ -1,0 +1,61 @@
+"""The model file and the plot that every fit writes."""
+
+import argparse
+import signal
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from allpole._core.extras import require
+from allpole._errors import FileError
+from allpole._io.files import atomic_write, check_input, check_output
+from allpole.cli._console import add_json_option, print_notice
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PLOT_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_AUDIO_SUFFIXES = (".wav", ".flac", ".aif", ".aiff", ".caf", ".ogg", ".mp3", ".m4a", ".mid")
+
+
+def add_output_options(
+    parser: argparse.ArgumentParser, *, plot_shows: str, metavar: str = "MODEL.json"
+) -> None:
+    """Add --output, --plot and --json."""
+    parser.add_argument(
+        "-o", "--output", metavar=metavar, required=True, help="where to write the model"
+    )
+    parser.add_argument("--plot", metavar="FILE.png", help=f"draw {plot_shows}")
+    add_json_option(parser)
+
+
+def check_files(args: argparse.Namespace, inputs: Sequence[str | None]) -> None:
+    """Fail now on whatever would fail after the fit. Call this before importing Torch."""
+    sources = [check_input(path) for path in inputs if path is not None]
+    model_path = check_output(args.output, inputs=sources)
+    if model_path.suffix.lower() in _AUDIO_SUFFIXES:
+        raise FileError(f"cannot write {args.output}: a fit writes a model, not audio; use .json")
+    if args.plot is not None:
+        plot_path = check_output(args.plot, inputs=sources)
+        if plot_path.suffix.lower() not in _PLOT_SUFFIXES:
+            raise FileError(f"cannot write {args.plot}: end its name in .png, .svg, .pdf or .jpg")
+        if plot_path.resolve() == model_path.resolve():
+            raise FileError(f"cannot write {args.plot}: the model goes there; choose another name")
+        require("matplotlib", "--plot")
+    require("torch", "allpole fit")
+
+
+def finish(
+    args: argparse.Namespace, draw: Callable[["Figure"], None], *, interrupted: bool = False
+) -> int:
+    """Write the plot if one was asked for, and return the exit code."""
+    if args.plot is not None:
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(10, 7), layout="constrained")
+        draw(figure)
+        with atomic_write(args.plot) as draft:
+            figure.savefig(draft, format=Path(args.plot).suffix[1:].lower(), dpi=120)
+    if interrupted:
+        print_notice("stopped", f"interrupted; {args.output} holds the best model so far")
+    return 128 + signal.SIGINT if interrupted else 0

@@ -1,0 +1,1 @@
+"""The pictures that commands draw. Each `draw` fills an empty Matplotlib figure."""

@@ -1,0 +1,70 @@
+"""Fit a compressor to a dry and a wet recording."""
+
+from functools import partial
+from typing import Any, Literal, TypeAlias
+
+from allpole.fitting._effect import (
+    EffectFit,
+    ProgressCallback,
+    Search,
+    check_method,
+    pair_from_arrays,
+    run_search,
+)
+from allpole.fitting.compressor._recipe import EPOCHS, train_compressor
+from allpole.fitting.compressor._search import search_compressor
+
+Method: TypeAlias = Literal["gauss-newton", "paper", "frequency-sampling"]
+
+
+def fit_compressor(
+    dry: Any,
+    wet: Any,
+    sample_rate: float,
+    *,
+    wet_sample_rate: float | None = None,
+    holdout: float = 0.25,
+    form: Literal["default", "paper"] | None = None,
+    method: Method = "gauss-newton",
+    epochs: int | None = None,
+    progress: ProgressCallback | None = None,
+) -> EffectFit:
+    """Find the `Compressor` that turns one recording into another.
+
+    The same recordings always give the same model. Ctrl-C returns the best model so far.
+
+    Parameters
+    ----------
+    dry, wet : array or tensor, shape (T,) or (channels, T)
+        What went into the compressor, and what came out. Their lengths, latency, polarity and
+        level may differ.
+    sample_rate, wet_sample_rate : float
+        In Hz. Give the second only if the wet recording has a rate of its own.
+    holdout : float
+        The share at the end that is scored but not fitted.
+    form : {"default", "paper"}, optional
+        As in `Compressor`. The paper's two methods train the paper's form only.
+    method : {"gauss-newton", "paper", "frequency-sampling"}
+        "paper" is the paper's gradient descent, and "frequency-sampling" the same on its baseline,
+        whose attack and release are equal. Both are for comparison: they are slower and worse.
+    epochs : int, optional
+        For the paper's two methods; 1000 by default.
+    progress : callable, optional
+        Called with the share that is done and a few words on the stage.
+
+    Returns
+    -------
+    EffectFit
+        Its ESRs are taken after the paper's DC blocker.
+    """
+    search = choose_search(form, method, epochs)
+    pair = pair_from_arrays(dry, wet, sample_rate, wet_sample_rate, holdout)
+    return run_search(search, pair, progress, block_dc=True)
+
+
+def choose_search(form: str | None, method: str, epochs: int | None) -> Search:
+    """Check the options of `fit_compressor`, and return the search that they name."""
+    check_method(form, method, epochs)
+    if method == "gauss-newton":
+        return partial(search_compressor, form=form or "default")
+    return partial(train_compressor, form=method, epochs=epochs or EPOCHS)

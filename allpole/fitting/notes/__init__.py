@@ -1,0 +1,1 @@
+"""Reads notes from a file, or finds them in audio."""

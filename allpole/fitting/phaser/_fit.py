@@ -1,0 +1,68 @@
+"""Fit a phaser to a dry and a wet recording."""
+
+from functools import partial
+from typing import Any, Literal
+
+from allpole.fitting._effect import (
+    EffectFit,
+    ProgressCallback,
+    Search,
+    check_method,
+    pair_from_arrays,
+    run_search,
+)
+from allpole.fitting.phaser._paper import (
+    EPOCHS,
+    search_by_recipe,
+    search_paper_phaser,
+)
+from allpole.fitting.phaser._search import search_phaser
+
+
+def fit_phaser(
+    dry: Any,
+    wet: Any,
+    sample_rate: float,
+    *,
+    wet_sample_rate: float | None = None,
+    holdout: float = 0.25,
+    form: Literal["default", "paper"] | None = None,
+    method: Literal["gauss-newton", "paper", "frequency-sampling"] = "gauss-newton",
+    epochs: int | None = None,
+    progress: ProgressCallback | None = None,
+) -> EffectFit:
+    """Find the phaser that turns one recording into another.
+
+    The LFO's rate, up to 20 Hz, its shape and the number of stages, up to 12, come from the
+    recordings; nothing is left to chance. Ctrl-C returns the best model so far.
+
+    Parameters
+    ----------
+    dry, wet : array or tensor, shape (T,) or (channels, T)
+        The pedal's input and output, best with two LFO cycles or more. They need not be lined up.
+    sample_rate, wet_sample_rate : float
+        In Hz; the second if it differs from the first.
+    holdout : float
+        The last share of the recordings, which is only scored.
+    form : {"default", "paper"}, optional
+        Whether to fit a `Phaser` or a `PaperPhaser`. The paper's methods imply the latter.
+    method : {"gauss-newton", "paper", "frequency-sampling"}
+        The last two go on from the first with `train_paper_phaser`, through the exact filter or
+        through the paper's baseline.
+    epochs : int, optional
+        How long they go on; 10,000 by default, as in the paper.
+    progress : callable, optional
+        Takes the finished share of the work and a short description of the present step.
+    """
+    search = choose_search(form, method, epochs)
+    pair = pair_from_arrays(dry, wet, sample_rate, wet_sample_rate, holdout)
+    return run_search(search, pair, progress)
+
+
+def choose_search(form: str | None, method: str, epochs: int | None) -> Search:
+    """Return the search that the options of `fit_phaser` ask for."""
+    check_method(form, method, epochs)
+    if method == "gauss-newton":
+        return search_paper_phaser if form == "paper" else search_phaser
+    sampled = method == "frequency-sampling"
+    return partial(search_by_recipe, epochs=epochs or EPOCHS, frequency_sampling=sampled)

@@ -1,0 +1,218 @@
+"""Fits the paper's form of the phaser: a start from the data, and the paper's own recipe."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from allpole import design
+from allpole._errors import ArgumentError, ArgumentTypeError
+from allpole.fitting._effect import Monitor, check_method
+from allpole.fitting._gauss_newton import minimise
+from allpole.fitting.phaser._parameters import (
+    AIR_GAIN,
+    AIR_HZ,
+    BASS_GAIN,
+    DELAY,
+    DRY,
+    FEEDBACK,
+    HIGHPASS,
+    LOOP,
+    LOOP_DELAY,
+    LOOP_HIGHPASS,
+    LOWEST_CORNER,
+    PHASE,
+    RATE,
+    SWEEP,
+    SWEEP_POINTS,
+    TREBLE_GAIN,
+    TREBLE_HZ,
+    WET,
+    Family,
+    Guess,
+)
+from allpole.fitting.phaser._search import search_phaser
+from allpole.fitting.recordings._pair import Pair
+from allpole.models.phaser._circuit import pole, tone_sections
+from allpole.models.phaser._paper import STAGES, PaperPhaser, run_mlp
+
+EPOCHS = 10_000
+
+_LEARNING_RATE = 5e-4
+_TRAINING_SECONDS = 30
+_SHARE_OF_START = 0.05
+
+# Any function of a cosine goes up as it came down.
+_POINTS = np.eye(SWEEP_POINTS)
+_MIRRORED = np.maximum(_POINTS, _POINTS[:, -np.arange(SWEEP_POINTS)])[:, : SWEEP_POINTS // 2 + 1]
+# What the default form shares with the paper's, whose biquad has room for two shelves. They stay
+# high: in one direct form with the sweep, a pole near 1 magnifies every kink in the coefficients.
+_FAMILY = Family(
+    (STAGES,),
+    _MIRRORED,
+    preset=((LOOP_HIGHPASS, LOWEST_CORNER), (LOOP, 0), (HIGHPASS, LOWEST_CORNER), (BASS_GAIN, 1)),
+    held=(LOOP_DELAY,),
+    drifts=False,
+    lowest_shelf_hz=1000,
+)
+
+
+def train_paper_phaser(
+    model: PaperPhaser,
+    dry: Any,
+    wet: Any,
+    *,
+    epochs: int = EPOCHS,
+    frequency_sampling: bool = False,
+    on_epoch: Callable[[int, float], None] | None = None,
+) -> list[float]:
+    """Train by the paper's recipe: Adam at a rate of 5e-4 on the ESR of the whole signal.
+
+    From a random start this often misses the LFO's rate; `fit_phaser` starts from the data.
+
+    Parameters
+    ----------
+    model
+        Trained in place, and left with the best parameters seen, also after Ctrl-C.
+    dry, wet : array or tensor, shape (..., T)
+        Lined up, at the model's sample rate.
+    epochs
+        The number of steps.
+    frequency_sampling
+        Train through the paper's baseline, `model.frequency_sampled`.
+    on_epoch
+        Called with the number of epochs done and the least ESR so far.
+
+    Returns
+    -------
+    list of float
+        The ESR before each step. Training stops early if the filter blows up.
+    """
+    if not isinstance(model, PaperPhaser):
+        raise ArgumentTypeError(f"model is {type(model).__name__}, but must be a PaperPhaser")
+    check_method("paper", "paper", epochs)
+    dry, wet = (torch.as_tensor(x, device=model.bias.device).detach() for x in (dry, wet))
+    if dry.shape != wet.shape:
+        raise ArgumentError(
+            f"dry has the shape {tuple(dry.shape)} and wet {tuple(wet.shape)}; make them equal"
+        )
+    energy = wet.double().square().sum()
+    if not (0 < energy < math.inf and dry.isfinite().all()):
+        raise ArgumentError("wet is silent, or a recording holds NaN; repair the recordings")
+
+    run = model.frequency_sampled if frequency_sampling else model
+    optimiser = torch.optim.Adam(model.parameters(), lr=_LEARNING_RATE)
+    history, least, best = [], math.inf, copy.deepcopy(model.state_dict())
+    try:
+        for epoch in range(epochs):
+            optimiser.zero_grad()
+            with torch.enable_grad():
+                loss = (run(dry) - wet).square().sum() / energy
+            history.append(loss.item())
+            if not math.isfinite(history[-1]):
+                break
+            if history[-1] < least:
+                least, best = history[-1], copy.deepcopy(model.state_dict())
+            loss.backward()
+            optimiser.step()
+            if on_epoch is not None:
+                on_epoch(epoch + 1, least)
+    finally:
+        model.load_state_dict(best)
+    return history
+
+
+def search_paper_phaser(pair: Pair, monitor: Monitor, share: float = 1.0) -> Any:
+    """Fit the default form within the limits of the paper's, and rewrite it as that."""
+    return search_phaser(pair, monitor, family=_FAMILY, build=_rewrite, share=share)
+
+
+def search_by_recipe(
+    pair: Pair, monitor: Monitor, *, epochs: int, frequency_sampling: bool
+) -> PaperPhaser:
+    """Follow `search_paper_phaser` with the paper's recipe, on the first 30 s as it does."""
+    model = search_paper_phaser(pair, monitor, _SHARE_OF_START)
+    monitor.keep(lambda: model)
+
+    def show(done: int, esr: float) -> None:
+        share = _SHARE_OF_START + (1 - _SHARE_OF_START) * done / epochs
+        monitor.show(share, f"epoch {done}, ESR {100 * esr:.3g}%")
+
+    dry, wet = training_signals(pair, model.offset_samples)
+    train_paper_phaser(
+        model, dry, wet, epochs=epochs, frequency_sampling=frequency_sampling, on_epoch=show
+    )
+    return model
+
+
+def training_signals(pair: Pair, offset_samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return an input from time zero, and what a model with that offset should make of it."""
+    stop = min(pair.split, pair.start + round(_TRAINING_SECONDS * pair.sample_rate))
+    early, late = max(-offset_samples, 0), max(offset_samples, 0)
+    wet = np.pad(pair.wet[late:stop], (early, 0))[:stop]
+    # Where nothing was recorded, nothing is played.
+    return np.pad(pair.dry[pair.start : wet.size], (pair.start, 0)), wet
+
+
+def _rewrite(guess: Guess, sample_rate: float, level: float) -> PaperPhaser:
+    vector = guess.vector
+    cycles = np.linspace(0, 0.5, 4 * SWEEP_POINTS + 1)
+    log2_hz = np.interp(cycles * SWEEP_POINTS, np.arange(SWEEP_POINTS), vector[SWEEP])
+    angles = math.pi / 4 - pole(torch.from_numpy(log2_hz), sample_rate).atanh().atan()
+    bias, depth = float(angles.min()), float(angles.max() - angles.min()) + 1e-9
+    wet_gain = math.copysign(max(abs(vector[WET]), 1e-6), vector[WET])
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        model = PaperPhaser(
+            sample_rate,
+            hop_ms=10 if vector[RATE] > 1 else 40 if vector[RATE] > 0.2 else 160,
+            rate_hz=vector[RATE],
+            phase_radians=2 * math.pi * (vector[PHASE] % 1),
+            sigma=0,
+            depth=depth,
+            bias=bias,
+            through_gain=vector[DRY] / wet_gain,
+            feedback=vector[FEEDBACK],
+        )
+    model.offset_samples = round(vector[DELAY])
+
+    lfo = torch.from_numpy(np.cos(2 * np.pi * cycles))
+    curve = _Curve(model, lfo, 2 * (angles - bias) / depth - 1)
+    weights = parameters_to_vector(model.mlp.parameters()).detach().numpy()
+    weights = minimise(curve, weights, max_steps=100, tolerance=1e-3).parameters
+    vector_to_parameters(torch.from_numpy(weights), model.mlp.parameters())
+
+    poles = pole(torch.from_numpy(vector[[HIGHPASS, TREBLE_HZ, AIR_HZ]]), sample_rate)
+    b, a = tone_sections(poles, torch.from_numpy(vector[[TREBLE_GAIN, AIR_GAIN]]))
+    b, a = design.cascade(zip(b[1:], a[1:], strict=True))
+    # The inverse of `design.stability_triangle`.
+    squashed = torch.stack([a[0] / 2, (2 * a[1] - a[0].abs()) / (2 - a[0].abs())]) / 0.999
+    with torch.no_grad():
+        model.biquad_b.copy_(level * wet_gain * b)
+        model.raw_biquad_a.copy_(squashed.clamp(-0.9999, 0.9999).atanh())
+    return model
+
+
+class _Curve:
+    """The error of an MLP like the model's on a table of inputs and outputs."""
+
+    def __init__(self, model: PaperPhaser, inputs: torch.Tensor, outputs: torch.Tensor) -> None:
+        self._shapes = [each.shape for each in model.mlp.parameters()]
+        self._inputs, self._outputs = inputs, outputs
+
+    def _error(self, weights: torch.Tensor) -> torch.Tensor:
+        parts = weights.split([shape.numel() for shape in self._shapes])
+        layers = [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+        return run_mlp(layers, self._inputs) - self._outputs
+
+    def residuals(self, parameters: np.ndarray) -> Iterator[torch.Tensor]:
+        yield self._error(torch.from_numpy(parameters))
+
+    def linearise(self, parameters: np.ndarray) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+        weights = torch.from_numpy(parameters)
+        jacobian = torch.autograd.functional.jacobian(self._error, weights, vectorize=True)
+        yield self._error(weights), jacobian.T

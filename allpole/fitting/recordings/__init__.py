@@ -1,0 +1,1 @@
+"""Lines up a dry and a wet recording."""

@@ -1,0 +1,1 @@
+"""Fits the synth to a bass line, note by note."""

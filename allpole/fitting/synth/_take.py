@@ -1,0 +1,166 @@
+"""Lays a list of notes over a recording, one note at a time, and checks their pitches."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from allpole._errors import ArgumentError, ArgumentTypeError
+from allpole.fitting.notes._file import Note, check_note
+from allpole.fitting.notes._hiss import hiss_level
+from allpole.fitting.notes._pitch import LowBand
+from allpole.fitting.notes._transcription import as_mono, find_notes, note_pitch
+from allpole.models.synth._source import midi_to_hz
+
+# Notes that start nearer together than this are a chord.
+_CHORD_S = 0.005
+# How much of a following rest belongs to a note, for the filter's ringing and a late release.
+_RELEASE_S = 0.05
+_SAME_PITCH_SEMITONES = 0.6
+_LEAST_COVERED = 0.95
+_MOST_CONTRADICTED = 0.25
+# Notes are moved if at least this many, and most, then start within this time of their sound.
+_LEAST_ALIGNED_NOTES = 4
+_ALIGNED_S = 0.005
+
+
+class Slot(NamedTuple):
+    """A note and its share of the recording.
+
+    `midi_pitch` is the given pitch, finely tuned if the recording agrees with it. If the
+    recording clearly has another, that is `heard_pitch`.
+    """
+
+    start: int
+    audio: np.ndarray
+    duration_s: float
+    midi_pitch: float
+    heard_pitch: float | None = None
+
+
+class Take(NamedTuple):
+    """A mono recording, its notes, its `hiss_level`, and a sentence on each thing to be known."""
+
+    audio: np.ndarray
+    sample_rate: float
+    slots: list[Slot]
+    hiss: float
+    remarks: list[str]
+
+
+def make_take(audio: Any, sample_rate: float, notes: Iterable[Sequence[float]] | None) -> Take:
+    """Cut a recording at the given notes or, with None, at those found in it."""
+    mono = as_mono(audio, sample_rate)
+    given = None if notes is None else _check_notes(notes)
+    found = find_notes(mono, sample_rate)
+    lag_s = 0.0 if given is None else _find_lag_s(given, found)
+    listed = [note._replace(start_s=max(0.0, note.start_s + lag_s)) for note in given or found]
+    if not listed:
+        raise ArgumentError("no pitched notes were found in the audio; list them in a notes file")
+    playable = [note for note in listed if midi_to_hz(note.midi_pitch) < sample_rate / 2]
+    inside = [note for note in playable if (note.start_s + _CHORD_S) * sample_rate < len(mono)]
+    chords = _group_chords(inside)
+
+    low = LowBand(mono / np.abs(mono).max(), sample_rate)
+    starts = [round(chord[0].start_s * sample_rate) for chord in chords]
+    spans = itertools.pairwise([*starts, len(mono)])
+    slots = [
+        _make_slot(chord, mono[start:stop], start, sample_rate, low)
+        for chord, (start, stop) in zip(chords, spans, strict=True)
+    ]
+    sounding = [slot for slot in slots if slot.audio.any()]
+    if not sounding:
+        raise ArgumentError(
+            f"none of the notes sounds within the recording's {len(mono) / sample_rate:g} s; "
+            "check that they belong to it, with times in seconds and pitches as MIDI numbers"
+        )
+    left_out = {
+        "too high for the sample rate": len(listed) - len(playable),
+        "after the end of the recording": len(playable) - len(inside),
+        "in chords, since the synth has one voice": len(inside) - len(chords),
+        "where the recording is silent": len(slots) - len(sounding),
+    }
+    remarks = [f"Left out {count_notes(n)} {why}." for why, n in left_out.items() if n]
+    contradicted = sum(slot.heard_pitch is not None for slot in sounding)
+    if given is None:
+        remarks.append(f"Found {count_notes(len(listed))}.")
+    elif contradicted > max(2, _MOST_CONTRADICTED * len(sounding)):
+        remarks.append(
+            f"The recording contradicts {contradicted} of {len(sounding)} pitches; "
+            "check the notes' tempo and octave, or give no notes."
+        )
+    if lag_s:
+        direction = "later" if lag_s > 0 else "earlier"
+        remarks.append(f"Moved the notes {abs(1e3 * lag_s):.0f} ms {direction}, where they sound.")
+    covered = sum(slot.audio @ slot.audio for slot in sounding) / (mono @ mono)
+    if covered < _LEAST_COVERED:
+        remarks.append(f"{1 - covered:.0%} of the recording's energy lies outside the notes.")
+    return Take(mono, sample_rate, sounding, hiss_level(mono, sample_rate), remarks)
+
+
+def count_notes(count: int) -> str:
+    """Return "1 note" or "2 notes"."""
+    return f"{count} note{'' if count == 1 else 's'}"
+
+
+def _check_notes(notes: Iterable[Sequence[float]]) -> list[Note]:
+    try:
+        listed = [Note(*map(float, note)) for note in notes]
+    except (TypeError, ValueError):
+        raise ArgumentTypeError(
+            "notes must hold (start_s, duration_s, midi_pitch) rows; for a file, use read_notes"
+        ) from None
+    if not listed:
+        raise ArgumentError("notes is empty; pass None to have them found")
+    for index, note in enumerate(listed):
+        try:
+            check_note(note)
+        except ArgumentError as error:
+            raise ArgumentError(f"notes[{index}]: {error}") from None
+    return sorted(listed)
+
+
+def _find_lag_s(given: list[Note], found: list[Note]) -> float:
+    """Return how long after the given notes the recording plays them, or 0 unless that is plain.
+
+    Each pair of a given and a found note with the same name votes for the lag between them.
+    """
+    if not found:
+        return 0.0
+    (given_s, _, given_pitches), (found_s, _, found_pitches) = np.array(given).T, np.array(found).T
+    intervals = (found_pitches - given_pitches[:, None] + 6) % 12 - 6
+    lags_s = (found_s - given_s[:, None])[np.abs(intervals) < _SAME_PITCH_SEMITONES]
+    lags_s = np.sort(lags_s[lags_s > -given_s[0] - _ALIGNED_S])
+    if not lags_s.size:
+        return 0.0
+    votes = np.searchsorted(lags_s, lags_s + 2 * _ALIGNED_S) - np.arange(len(lags_s))
+    best = votes.argmax()  # Of a repeating pattern's equal lags, the earliest.
+    staying = np.count_nonzero(np.abs(lags_s) < 2 * _ALIGNED_S)
+    if votes[best] < max(_LEAST_ALIGNED_NOTES, len(given) / 2, 2 * staying):
+        return 0.0
+    return float(np.median(lags_s[best : best + votes[best]]))
+
+
+def _group_chords(notes: list[Note]) -> list[list[Note]]:
+    chords: list[list[Note]] = []
+    for note in notes:
+        if not chords or note.start_s - chords[-1][0].start_s >= _CHORD_S:
+            chords.append([])
+        chords[-1].append(note)
+    return chords
+
+
+def _make_slot(
+    chord: list[Note], audio: np.ndarray, start: int, sample_rate: float, low: LowBand
+) -> Slot:
+    """Make the slot of the note that is heard. `audio` runs up to the next note."""
+    start_s, room_s = start / sample_rate, len(audio) / sample_rate
+    span = start_s, start_s + min(max(note.duration_s for note in chord), room_s)
+    heard = note_pitch(low, *span)
+    note = min(chord, key=lambda note: abs(note.midi_pitch - (heard or 0)))
+    duration_s = min(note.duration_s, room_s)
+    audio = audio[: round((duration_s + _RELEASE_S) * sample_rate)]
+    if heard is not None and abs(heard - note.midi_pitch) < _SAME_PITCH_SEMITONES:
+        return Slot(start, audio, duration_s, heard)
+    return Slot(start, audio, duration_s, note.midi_pitch, heard)

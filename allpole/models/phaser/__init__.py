@@ -1,0 +1,1 @@
+"""The phaser, in its default form and in the paper's."""

@@ -1,0 +1,1 @@
+"""The acid-bass synth, its lines of notes and its encoder."""

@@ -1,0 +1,168 @@
+"""The paper's network from a note's log-mel frames to the synth's patch."""
+
+import pickle
+import zipfile
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from allpole._errors import AllpoleError, ArgumentError, ArgumentTypeError, FileError
+from allpole._io.files import StrPath, atomic_write, check_input
+from allpole.models.synth._module import AcidSynth, Patch, check_count
+
+_FFT_SIZE = 1024
+_MEL_BINS = 128
+_POWER_FLOOR = 1e-7
+_KERNEL = (5, 7)
+_DILATIONS = (1, 1, 2, 4, 8, 16)
+_HEAD_UNITS = 32
+_SILENT_PEAK = 1e-10
+
+_FORMAT = "allpole-encoder"
+_VERSION = 1
+
+
+class SynthEncoder(nn.Module):
+    """Predicts the patch with which a synth imitates a note.
+
+    Parameters
+    ----------
+    synth : AcidSynth
+        Sets the sample rate, the hop between frames and the outputs. It is kept as `synth`.
+    width : int
+        Channels in each of the six convolutions. The paper's 64 make 730,000 weights.
+
+    Examples
+    --------
+    >>> encoder = SynthEncoder(AcidSynth(48000), width=8)
+    >>> patch = encoder(torch.randn(2, 6000), frequency_hz=55.0, duration_s=0.125)
+    >>> encoder.synth(patch, 6000).shape
+    torch.Size([2, 6000])
+    """
+
+    window: Tensor
+    mel_bank: Tensor
+
+    def __init__(self, synth: AcidSynth, *, width: int = 64) -> None:
+        super().__init__()
+        if not isinstance(synth, AcidSynth):
+            raise ArgumentTypeError(f"synth is {type(synth).__name__}, but must be an AcidSynth")
+        self.synth = synth
+        self.width = width = check_count("width", width)
+        self.register_buffer("window", torch.hann_window(_FFT_SIZE), persistent=False)
+        self.register_buffer("mel_bank", _mel_bank(synth.sample_rate), persistent=False)
+        self.blocks = nn.Sequential(
+            *(_block(width if i else 1, width, dilation) for i, dilation in enumerate(_DILATIONS))
+        )
+        per_note, per_row = synth.raw_sizes
+        self.row_head = nn.Linear(width, per_row)
+        self.note_heads = nn.ModuleList(
+            nn.Sequential(nn.Linear(width, _HEAD_UNITS), nn.PReLU(), nn.Linear(_HEAD_UNITS, 1))
+            for _ in range(per_note)
+        )
+
+    def forward(self, audio: Tensor, frequency_hz: Any, duration_s: Any) -> Patch:
+        """Return the patch for notes of shape `(..., T)`, whose pitches and lengths are known.
+
+        Layer norm hides a note's level from the network, so the patch's `level` is its peak.
+        """
+        if not isinstance(audio, Tensor) or not audio.is_floating_point():
+            came = getattr(audio, "dtype", type(audio).__name__)
+            raise ArgumentTypeError(f"audio is {came}, but must be a floating-point tensor")
+        if audio.ndim == 0 or audio.numel() == 0:
+            raise ArgumentError(f"audio has shape {tuple(audio.shape)}; pass notes as (..., T)")
+        peak = audio.abs().amax(-1)
+        notes = (audio / peak.clamp(min=_SILENT_PEAK)[..., None]).to(self.window.dtype)
+        features = self.blocks(self._log_mel(notes.reshape(-1, notes.shape[-1]))[:, None])
+        frames = features.mean(2).mT.reshape(*peak.shape, -1, self.width)
+        per_note = torch.cat([head(frames.mean(-2)) for head in self.note_heads], -1)
+        patch = self.synth.constrain(per_note, self.row_head(frames), frequency_hz, duration_s)
+        return patch._replace(level=peak)
+
+    def save(self, path: StrPath) -> None:
+        """Write the settings and weights, replacing `path` only once the new file is whole."""
+        write_encoder_file(path, self, self.state_dict())
+
+    @classmethod
+    def load(cls, path: StrPath) -> Self:
+        """Read what `save` or training wrote, onto the CPU. Nothing in the file is executed."""
+        content = read_encoder_file(path)
+        try:
+            with torch.random.fork_rng(devices=[]):
+                encoder = cls(AcidSynth(**content["synth"]), width=content["width"])
+            encoder.load_state_dict(content["weights"])
+        except (AllpoleError, KeyError, TypeError, RuntimeError) as error:
+            raise FileError(f"cannot load {path}: its settings or weights are damaged") from error
+        return encoder
+
+    def _log_mel(self, notes: Tensor) -> Tensor:
+        spectrum = torch.stft(
+            notes,
+            _FFT_SIZE,
+            self.synth.hop,
+            window=self.window,
+            pad_mode="reflect" if notes.shape[-1] > _FFT_SIZE // 2 else "constant",
+            return_complex=True,
+        )
+        power = spectrum.real.square() + spectrum.imag.square()
+        return (self.mel_bank @ power).clamp(min=_POWER_FLOOR).log()
+
+
+def settings_of(encoder: SynthEncoder) -> dict[str, Any]:
+    """Return all that it takes to build an encoder again."""
+    names = ("sample_rate", "filter", "hop", "window")
+    return {"synth": {name: getattr(encoder.synth, name) for name in names}, "width": encoder.width}
+
+
+def write_encoder_file(
+    path: StrPath, encoder: SynthEncoder, weights: dict[str, Tensor], **extras: Any
+) -> None:
+    """Write an encoder's settings with the given weights."""
+    content = {"format": _FORMAT, "version": _VERSION, **settings_of(encoder), "weights": weights}
+    with atomic_write(path) as draft, draft.open("wb") as stream:
+        torch.save(content | extras, stream)
+
+
+def read_encoder_file(path: StrPath) -> dict[str, Any]:
+    """Return what `write_encoder_file` wrote."""
+    source = check_input(path)
+    content = None
+    if zipfile.is_zipfile(source):
+        try:
+            content = torch.load(source, map_location="cpu", weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, EOFError, ValueError) as error:
+            raise FileError(f"cannot load {path}: it is damaged, or is not an encoder") from error
+    if not isinstance(content, dict) or content.get("format") != _FORMAT:
+        raise FileError(f"cannot load {path}: give a whole file that allpole fit encoder wrote")
+    if content.get("version") != _VERSION:
+        raise FileError(f"cannot load {path}: its version needs a newer allpole")
+    return content
+
+
+class _LayerNorm(nn.Module):
+    """Normalises each channel over its frequencies and frames, for notes of any length."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        # Convolutions and pooling are quicker with the channels last in memory.
+        return nn.functional.group_norm(x, x.shape[1]).to(memory_format=torch.channels_last)
+
+
+def _block(inputs: int, outputs: int, dilation: int) -> nn.Module:
+    padding = (_KERNEL[0] // 2, _KERNEL[1] // 2 * dilation)
+    return nn.Sequential(
+        _LayerNorm(),
+        nn.Conv2d(inputs, outputs, _KERNEL, padding=padding, dilation=(1, dilation)),
+        nn.MaxPool2d((2, 1)),
+        nn.PReLU(outputs),
+    )
+
+
+def _mel_bank(sample_rate: float) -> Tensor:
+    """Return triangles on the HTK mel scale. None is narrower than a bin, so none is empty."""
+    bin_hz = sample_rate / _FFT_SIZE
+    steps = torch.linspace(0, 1, _MEL_BINS + 2, dtype=torch.float64)
+    edges = (700 * ((1 + sample_rate / 1400) ** steps - 1) / bin_hz)[:, None]
+    widths = edges.diff(dim=0).clamp(min=1)
+    offsets = torch.arange(_FFT_SIZE // 2 + 1) - edges[1:-1]
+    return (1 - torch.maximum(-offsets / widths[:-1], offsets / widths[1:])).clamp(min=0).float()

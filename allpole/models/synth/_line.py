@@ -1,0 +1,170 @@
+"""A bass line as an editable patch: the model that `allpole fit synth` writes."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from allpole._errors import ArgumentError
+from allpole.models._fields import Fields
+from allpole.models._model import Model
+from allpole.models.synth._filter import lowpass, mixed_biquad
+from allpole.models.synth._module import HIGHEST_CUTOFF, AcidSynth, Patch, check_count
+from allpole.models.synth._source import midi_to_hz
+
+CURVE_NAMES = {"lowpass": ("cutoff_hz", "q"), "biquad": ("cutoff_hz", "q", "low", "band", "high")}
+
+# How long the filter may ring after the envelope has ended, unless another note starts.
+_RING_S = 0.25
+_LONGEST_SAMPLES = 2**40
+_PITCH_LIMITS = (-24, 151)  # MIDI's range and two octaves: 2 Hz to 50 kHz.
+_BOUNDS: dict[str, dict[str, float]] = {
+    "start_s": {"least": 0, "most": 1e9},
+    "duration_s": {"above": 0, "most": 1e9},
+    "midi_pitch": {"least": _PITCH_LIMITS[0], "most": _PITCH_LIMITS[1]},
+    "phase_cycles": {},
+    "shape": {"least": 0, "most": 1},
+    "decay": {"least": 0},
+    "gain": {},
+    "drive": {},
+    "level": {},
+}
+
+
+@dataclass
+class LineNote:
+    """One note of a `SynthLine`. The fields are those of `Patch`, as plain numbers.
+
+    `curves` maps "cutoff_hz" and "q", and for the biquad the gains "low", "band" and "high", to
+    a value every `hop` samples from the note's start. Each curve's last value holds.
+    """
+
+    start_s: float
+    duration_s: float
+    midi_pitch: float
+    phase_cycles: float
+    shape: float
+    decay: float
+    gain: float
+    drive: float
+    level: float
+    curves: dict[str, np.ndarray]
+
+
+class SynthLine(Model):
+    """Notes for one voice of an `AcidSynth`: each starts from rest and silences the one before.
+
+    Parameters
+    ----------
+    sample_rate : float
+        In hertz.
+    notes : iterable of LineNote
+        Kept as the list `notes`, which may be edited.
+    length : int
+        Of the whole line, in samples.
+    filter : {"lowpass", "biquad"}
+    hop : int
+        Samples between the values of a curve.
+    """
+
+    kind = "synth"
+
+    def __init__(
+        self, sample_rate: float, notes: Iterable[LineNote], *, length: int, filter: Any, hop: int
+    ) -> None:
+        super().__init__(sample_rate)
+        self.synth = AcidSynth(sample_rate, filter=check_line_filter(filter), hop=hop)
+        self.notes = list(notes)
+        self.length = check_count("length", length)
+
+    def forward(self, *, transpose_semitones: float = 0, cutoff_octaves: float = 0) -> Tensor:
+        """Play the line, as float64 of shape `(length,)`.
+
+        Parameters
+        ----------
+        transpose_semitones
+            Moves every pitch, and leaves the filter where it is.
+        cutoff_octaves
+            Moves the filter's whole response, as far as Nyquist allows.
+        """
+        if not abs(cutoff_octaves) <= 10:
+            raise ArgumentError(f"the cutoff shift is {cutoff_octaves}; give -10 to 10 octaves")
+        audio = torch.from_numpy(np.zeros(self.length))
+        notes = sorted(self.notes, key=lambda note: note.start_s)
+        starts = [min(round(note.start_s * self.sample_rate), self.length) for note in notes]
+        spans = itertools.pairwise([*starts, self.length])
+        for note, (start, stop) in zip(notes, spans, strict=True):
+            length = min(stop - start, round((note.duration_s + _RING_S) * self.sample_rate))
+            patch = self._patch(note, length, transpose_semitones, cutoff_octaves)
+            audio[start : start + length] = self.synth(patch, length)
+        return audio
+
+    def _patch(self, note: LineNote, length: int, semitones: float, octaves: float) -> Patch:
+        if not _PITCH_LIMITS[0] <= note.midi_pitch + semitones <= _PITCH_LIMITS[1]:
+            raise ArgumentError(
+                f"transposing by {semitones:g} semitones takes the note at {note.start_s:g} s "
+                "outside 2 Hz to 50 kHz; transpose by less"
+            )
+        curves = torch.from_numpy(stack_curves(note, self.synth, length))
+        highest_hz = curves[:, 0].clamp(min=HIGHEST_CUTOFF * self.sample_rate)
+        curves[:, 0] = torch.minimum(curves[:, 0] * 2**octaves, highest_hz)
+        return Patch(
+            midi_to_hz(note.midi_pitch + semitones),
+            note.duration_s,
+            curves_to_controls(curves, self.sample_rate),
+            **{name: getattr(note, name) for name in Patch._field_defaults},
+        )
+
+    def _to_fields(self) -> dict[str, Any]:
+        return {
+            "filter": self.synth.filter,
+            "length_samples": self.length,
+            "hop_samples": self.synth.hop,
+            "notes": [
+                {name: getattr(note, name) for name in _BOUNDS} | note.curves for note in self.notes
+            ],
+        }
+
+    @classmethod
+    def _from_fields(cls, fields: Fields, sample_rate: float) -> Self:
+        filter = fields.choice("filter", list(CURVE_NAMES))
+        bounds = {"cutoff_hz": {"above": 0.0, "below": sample_rate / 2}, "q": {"above": 0.0}}
+        notes = [
+            LineNote(
+                **{name: note.number(name, **limits) for name, limits in _BOUNDS.items()},
+                curves={
+                    name: note.array(name, [None], **bounds.get(name, {}))
+                    for name in CURVE_NAMES[filter]
+                },
+            )
+            for note in fields.sections("notes")
+        ]
+        length = fields.integer("length_samples", least=1, most=_LONGEST_SAMPLES)
+        hop = fields.integer("hop_samples", least=1, most=_LONGEST_SAMPLES)
+        return cls(sample_rate, notes, length=length, filter=filter, hop=hop)
+
+
+def check_line_filter(filter: Any) -> Any:
+    """Refuse a filter that curves cannot describe."""
+    if not isinstance(filter, str) or filter not in CURVE_NAMES:
+        raise ArgumentError(f"the filter is {filter!r}, but a line needs lowpass or biquad")
+    return filter
+
+
+def stack_curves(note: LineNote, synth: AcidSynth, length: int) -> np.ndarray:
+    """Return a note's curves as `(rows, 2 or 5)`, cut or held to span `length` samples."""
+    rows = np.arange(math.ceil(length / synth.hop) + 1)
+    curves = [np.take(note.curves[name], rows, mode="clip") for name in CURVE_NAMES[synth.filter]]
+    return np.stack(curves, -1, dtype=np.float64)
+
+
+def curves_to_controls(curves: Tensor, sample_rate: float) -> Tensor:
+    """Turn stacked curves into `Patch.controls`."""
+    if curves.shape[-1] == len(CURVE_NAMES["lowpass"]):
+        return curves
+    return mixed_biquad(lowpass(curves, sample_rate)[1], curves[..., 2:])

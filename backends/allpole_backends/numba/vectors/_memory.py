@@ -1,0 +1,185 @@
+"""Moves numbers between memory and registers.
+
+A `Tile` points at entries of `lanes` numbers each, one from each of `lanes` batch rows. With one
+lane it is an ordinary pointer. Nothing here checks bounds.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import models, register_model
+
+from allpole_backends.numba.vectors._registers import Pack, operation, shuffle, vector_type
+
+_INDEX = ir.IntType(64)
+_CACHE_LINE_BYTES = 64
+
+
+class Tile(types.CPointer):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        super().__init__(dtype)
+        self.lanes, self.name = lanes, f"Tile({dtype}, {lanes})"
+
+    @property
+    def key(self) -> Any:
+        return self.dtype, self.lanes
+
+
+register_model(Tile)(models.PointerModel)
+
+
+def _vector_at(builder: Any, tile: Tile, pointer: Any, place: Any, width: int) -> Any:
+    kind = vector_type(tile.dtype, width)
+    return builder.bitcast(builder.gep(pointer, [place]), kind.as_pointer())
+
+
+def _entries(builder: Any, tile: Tile, pointer: Any, index: Any, steps: Any, width: int) -> Any:
+    first = builder.gep(pointer, [builder.mul(index, _INDEX(tile.lanes))])
+    return [_vector_at(builder, tile, first, _INDEX(step * width), width) for step in steps]
+
+
+@operation
+def tile_of(array: Any, lanes: Any) -> Any:
+    """Point at the start of a contiguous array."""
+    data_field = 4  # After the owner, the parent, the size and the item size.
+    return Tile(array.dtype, lanes.literal_value), lambda b, value, _: b.extract_value(
+        value, data_field
+    )
+
+
+@operation
+def on_stack(like: Tile, entries: Any) -> Any:
+    """Reserve a constant number of entries, until the calling function returns."""
+
+    def emit(builder: Any, pointer: Any, _: Any) -> Any:
+        size = max(entries.literal_value, 1) * like.lanes
+        with builder.goto_entry_block():
+            space = builder.alloca(ir.ArrayType(pointer.type.pointee, size))
+        space.align = _CACHE_LINE_BYTES
+        return builder.bitcast(space, pointer.type)
+
+    return like, emit
+
+
+@operation
+def lanes_of(tile: Tile) -> Any:
+    return types.int64, lambda builder, _: _INDEX(tile.lanes)
+
+
+@operation
+def advanced(tile: Tile, numbers: Any) -> Any:
+    return tile, lambda builder, pointer, count: builder.gep(pointer, [count])
+
+
+@operation
+def load(tile: Tile, index: Any, count: Any) -> Any:
+    """Load a constant `count` of entries, from `index` on."""
+    pack = Pack(tile.dtype, count.literal_value, tile.lanes)
+
+    def emit(builder: Any, pointer: Any, index: Any, _: Any) -> Any:
+        places = _entries(builder, tile, pointer, index, range(pack.count), tile.lanes)
+        return [builder.load(place, align=1) for place in places]
+
+    return pack, emit
+
+
+@operation
+def load_backwards(tile: Tile, index: Any, count: Any) -> Any:
+    """Load the constant `count` of entries before `index`, the newest first."""
+    pack = Pack(tile.dtype, count.literal_value, tile.lanes)
+
+    def emit(builder: Any, pointer: Any, index: Any, _: Any) -> Any:
+        places = _entries(builder, tile, pointer, index, range(-pack.count, 0), tile.lanes)
+        return [builder.load(place, align=1) for place in reversed(places)]
+
+    return pack, emit
+
+
+@operation
+def window(tile: Tile, index: Any, count: Any) -> Any:
+    """Like `load_backwards`, but a lone row is loaded as one vector across its taps."""
+    size = count.literal_value
+    across_taps = tile.lanes == 1 and size > 0
+    pack = Pack(tile.dtype, 1, size) if across_taps else Pack(tile.dtype, size, tile.lanes)
+
+    def emit(builder: Any, pointer: Any, index: Any, _: Any) -> Any:
+        places = _entries(builder, tile, pointer, index, range(-pack.count, 0), pack.width)
+        vectors = [builder.load(place, align=1) for place in reversed(places)]
+        if across_taps:
+            return [shuffle(builder, tile.dtype, vectors[0], vectors[0], reversed(range(size)))]
+        return vectors
+
+    return pack, emit
+
+
+@operation
+def store(tile: Tile, index: Any, pack: Pack) -> Any:
+    def emit(builder: Any, pointer: Any, index: Any, vectors: list[Any]) -> None:
+        places = _entries(builder, tile, pointer, index, range(pack.count), pack.width)
+        for vector, place in zip(vectors, places, strict=True):
+            builder.store(vector, place, align=1)
+
+    return types.none, emit
+
+
+def _transposed(builder: Any, dtype: Any, vectors: list[Any]) -> list[Any]:
+    """Transpose the square of the vectors' lower halves, and that of their upper halves.
+
+    No number crosses from one half to the other, so each shuffle is one cheap instruction.
+    """
+    side = len(vectors)
+    low, high = (
+        [
+            source + half + offset + place
+            for half in (0, side)
+            for place in range(side // 2)
+            for source in (0, 2 * side)
+        ]
+        for offset in (0, side // 2)
+    )
+    for _ in range(side.bit_length() - 1):
+        pairs = zip(vectors[: side // 2], vectors[side // 2 :], strict=True)
+        vectors = [shuffle(builder, dtype, *pair, mask) for pair in pairs for mask in (low, high)]
+    return vectors
+
+
+def _block(builder: Any, tile: Tile, pointer: Any, index: Any, data: Any, starts: Any) -> Any:
+    """Addresses of `lanes // 2` entries of the tile, and of as many numbers in each row."""
+    side = tile.lanes // 2
+    data = builder.gep(data, [index])
+    offsets = (builder.load(builder.gep(starts, [_INDEX(lane)])) for lane in range(2 * side))
+    pieces = [_vector_at(builder, tile, data, offset, side) for offset in offsets]
+    return _entries(builder, tile, pointer, index, range(side), tile.lanes), pieces
+
+
+@operation
+def interleave(tile: Tile, index: Any, data: Tile, starts: Tile) -> Any:
+    """Copy `data[starts[lane] + j]` to entry `j`, for `lanes // 2` values of `j` from `index`."""
+    side = tile.lanes // 2
+
+    def emit(builder: Any, *arguments: Any) -> None:
+        entries, pieces = _block(builder, tile, *arguments)
+        rows = [builder.load(piece, align=1) for piece in pieces]
+        pairs = zip(rows[:side], rows[side:], strict=True)
+        vectors = [shuffle(builder, tile.dtype, *pair, range(tile.lanes)) for pair in pairs]
+        for vector, entry in zip(_transposed(builder, tile.dtype, vectors), entries, strict=True):
+            builder.store(vector, entry, align=1)
+
+    return types.none, emit
+
+
+@operation
+def deinterleave(tile: Tile, index: Any, data: Tile, starts: Tile) -> Any:
+    """The inverse of `interleave`."""
+    side = tile.lanes // 2
+
+    def emit(builder: Any, *arguments: Any) -> None:
+        entries, pieces = _block(builder, tile, *arguments)
+        vectors = _transposed(builder, tile.dtype, [builder.load(e, align=1) for e in entries])
+        halves = [range(side), range(side, 2 * side)]
+        rows = [shuffle(builder, tile.dtype, v, v, half) for half in halves for v in vectors]
+        for row, piece in zip(rows, pieces, strict=True):
+            builder.store(row, piece, align=1)
+
+    return types.none, emit

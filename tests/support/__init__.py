@@ -1,0 +1,1 @@
+"""What the tests share: signals, independent models and harnesses."""
