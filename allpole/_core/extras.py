@@ -26,6 +26,15 @@ def explain_import_failure(error: Exception) -> str:
     )
 
 
+def is_installed(module: str) -> bool:
+    """Tell whether an optional module imports."""
+    try:
+        importlib.import_module(module)
+    except ImportError:
+        return False
+    return True
+
+
 def require(module: str, purpose: str) -> ModuleType:
     """Import an optional module for `purpose`, a phrase such as "allpole fit"."""
     try:

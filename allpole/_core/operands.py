@@ -26,10 +26,10 @@ def as_operands(*, real: bool = False, **values: Any) -> tuple[Namespace, Sequen
     if all(type(value) in (int, float) for value in operands):
         operands = [np.float64(value) for value in operands]
     _, arrays = unify(list(values), operands)
-    return _standard_namespace(arrays[0]), arrays
+    return namespace_of(arrays[0]), arrays
 
 
-def _standard_namespace(array: Array) -> Namespace:
+def namespace_of(array: Array) -> Namespace:
     """Stands in for `array_namespace`, whose cache draws a warning from `torch.compile`."""
     library = library_of(array)
     if library == "torch":
@@ -99,6 +99,13 @@ def clamp(xp: Namespace, values: Array, low: float, high: float = math.inf) -> A
     return xp.where(values < low, low, xp.where(values > high, high, values))
 
 
+def lerp(xp: Namespace, start: Array, end: Array, weight: Array) -> Array:
+    """Go the share `weight` of the way from `start` to `end`. Torch does it in one pass."""
+    if library_of(start) == "torch":
+        return xp.lerp(start, end, weight.to(start.dtype))
+    return (1 - weight) * start + weight * end
+
+
 def pad_last_axis(xp: Namespace, array: Array, before: int, after: int, fill: float = 0) -> Array:
     """Add `before` and `after` entries of `fill` to the ends of the last axis."""
     head, tail = (
@@ -110,7 +117,7 @@ def pad_last_axis(xp: Namespace, array: Array, before: int, after: int, fill: fl
 
 def rows_at(coefficients: Array, samples: Array, timing: Timing) -> Array:
     """`Timing.row_at` for many samples: `(..., rows, M)` becomes `(..., len(samples), M)`."""
-    xp = _standard_namespace(coefficients)
+    xp = namespace_of(coefficients)
     index, last = samples // timing.hop, coefficients.shape[-2] - 1
     rows = coefficients[..., index.clip(max=last), :]
     if not timing.linear:

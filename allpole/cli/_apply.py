@@ -3,7 +3,6 @@
 import argparse
 from typing import Any
 
-from allpole._core.extras import require
 from allpole._errors import ArgumentError, FileError
 from allpole._io.files import check_input
 from allpole.cli._console import progress
@@ -38,19 +37,15 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     """Run the command."""
     from allpole._io.audio import AudioReader, audio_writer, check_audio_output
+    from allpole.models._file import load_plain_effect
 
     if args.block < 1:
         raise ArgumentError(f"--block is {args.block}, but must be at least 1 sample")
     inputs = [check_input(args.model), check_input(args.input)]
     check_audio_output(args.output, inputs=inputs, subtype=args.subtype)
-    require("torch", "allpole apply")
-    from allpole.models import load
-    from allpole.models._model import Effect
-    from allpole.models._stream import stream
-
-    model = load(args.model)
-    if not isinstance(model, Effect):
-        raise FileError(f"{args.model} is a {model.kind}, which takes no input; use allpole render")
+    model = load_plain_effect(args.model)
+    if model is None:
+        raise FileError(f"{args.model} is a synth, which takes no input; use allpole render")
     with (
         AudioReader(args.input) as reader,
         audio_writer(
@@ -62,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
         ) as write,
         progress("Applying", total=reader.length) as bar,
     ):
-        for block in stream(model, reader.blocks(args.block), reader.sample_rate):
+        for block in model._stream(reader.blocks(args.block), reader.sample_rate):
             write(block)
             bar.advance(block.shape[-1])
     return 0

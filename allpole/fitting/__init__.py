@@ -1,52 +1,38 @@
 """Fit the models to recordings."""
 
-from importlib import import_module
-from typing import Any
+from functools import partial
 
-from allpole._core.extras import require
+from allpole._core.lazy import find, keep_old_paths
 
-# Loaded on first use: these need Torch, and the demo's fit, which lives here too, does not.
 _HOMES = {
     "EffectFit": "_effect",
+    "EncoderTraining": "encoder._training",
+    "Note": "notes._file",
+    "NoteSet": "encoder._notes",
+    "STFTLoss": "_stft_loss",
+    "SynthFit": "synth._fit",
+    "cut_notes": "encoder._notes",
+    "esr": "_esr",
+    "find_notes": "notes._transcription",
     "fit_compressor": "compressor._fit",
     "fit_phaser": "phaser._fit",
-    "train_paper_phaser": "phaser._paper",
-    "SynthFit": "synth._fit",
     "fit_synth": "synth._fit",
-    "Note": "notes._file",
     "read_notes": "notes._file",
-    "find_notes": "notes._transcription",
-    "STFTLoss": "_stft_loss",
-    "NoteSet": "encoder._notes",
-    "cut_notes": "encoder._notes",
-    "EncoderTraining": "encoder._training",
     "train_encoder": "encoder._training",
+    "train_paper_phaser": "phaser._paper",
 }
 
-__all__ = [
-    "EffectFit",
-    "EncoderTraining",
-    "Note",
-    "NoteSet",
-    "STFTLoss",
-    "SynthFit",
-    "cut_notes",
-    "find_notes",
-    "fit_compressor",
-    "fit_phaser",
-    "fit_synth",
-    "read_notes",
-    "train_encoder",
-    "train_paper_phaser",
-]
+__all__ = list(_HOMES)
+__getattr__ = partial(find, __name__, _HOMES)
+__dir__ = __all__.copy
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    require("torch", f"{__name__}.{name}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+keep_old_paths(
+    __name__,
+    {
+        "_encoder_notes": "encoder._notes",
+        "_encoder_training": "encoder._training",
+        "_notes": "notes._file",
+        "_synth": "synth._fit",
+        "_synth_take": "synth._take",
+    },
+)

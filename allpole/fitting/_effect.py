@@ -4,7 +4,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -12,10 +12,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import allpole
+from allpole._core.extras import is_installed
 from allpole._errors import ArgumentError
 from allpole.fitting.recordings._pair import Pair, as_take, make_pair
-from allpole.models._model import Effect
-from allpole.models._stream import stream
+from allpole.models._file import converted
+from allpole.models._plain import PlainEffect
 
 ProgressCallback: TypeAlias = Callable[[float, str], None]
 
@@ -39,14 +40,16 @@ class EffectFit:
     ----------
     model
         The effect, for the dry recording's time origin and the wet one's level and polarity.
+        It is what `allpole.models.load` would give for it.
     fitted_esr, holdout_esr
         The model's error on the fitted and on the held-out part.
     gain_fitted_esr, gain_holdout_esr
         The same for a plain gain.
     latency_samples
         How far the wet recording lay behind the dry one, at the model's sample rate.
-    notes
+    remarks
         What was mended in the recordings, and any doubt about the result: a sentence each.
+        `notes` is another name for them.
     interrupted
         Whether Ctrl-C ended the fit early. The model is then the best found so far.
     """
@@ -60,13 +63,18 @@ class EffectFit:
     notes: tuple[str, ...]
     interrupted: bool
 
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """What was mended in the recordings, and any doubt about the result."""
+        return self.notes
+
 
 class Monitor:
     """Through this a search shows its progress, and leaves a model in case it is interrupted."""
 
     def __init__(self, progress: ProgressCallback | None = None) -> None:
         self._progress, self._done = progress, 0.0
-        self.build_best: Callable[[], Effect] | None = None
+        self.build_best: Callable[[], PlainEffect] | None = None
         self.notes: list[str] = []
 
     def note(self, sentence: str) -> None:
@@ -79,12 +87,12 @@ class Monitor:
         if self._progress is not None:
             self._progress(self._done, stage)
 
-    def keep(self, build: Callable[[], Effect]) -> None:
+    def keep(self, build: Callable[[], PlainEffect]) -> None:
         """Note how to build the best model so far. `build` runs only after an interrupt."""
         self.build_best = build
 
 
-Search: TypeAlias = Callable[[Pair, Monitor], Effect]
+Search: TypeAlias = Callable[[Pair, Monitor], PlainEffect]
 """Finds a float64 model whose output, moved by its `offset_samples`, matches `pair.wet`."""
 
 
@@ -110,6 +118,11 @@ def pair_from_arrays(
     """Make a pair from the arguments of a public fit function."""
     wet_rate = sample_rate if wet_sample_rate is None else wet_sample_rate
     return make_pair(as_take(dry, sample_rate, "dry"), as_take(wet, wet_rate, "wet"), holdout)
+
+
+def for_the_caller(fit: EffectFit) -> EffectFit:
+    """Make the model a Torch module, if Torch is installed."""
+    return replace(fit, model=converted(fit.model, plain=not is_installed("torch")))
 
 
 def run_search(
@@ -146,7 +159,7 @@ def _interrupts_ignored() -> Iterator[None]:
 
 
 def _assess(
-    model: Effect, pair: Pair, findings: list[str], block_dc: bool, *, interrupted: bool
+    model: PlainEffect, pair: Pair, findings: list[str], block_dc: bool, *, interrupted: bool
 ) -> EffectFit:
     fitted, held_out = score(pair, render(model, pair), block_dc=block_dc)
     gain_fitted, gain_held_out = score(pair, pair.gain * pair.dry, block_dc=block_dc)
@@ -179,11 +192,11 @@ def own_delay(pair: Pair) -> int:
     return pair.latency_samples if is_own else 0
 
 
-def render(model: Effect, pair: Pair) -> np.ndarray:
+def render(model: PlainEffect, pair: Pair) -> np.ndarray:
     """Run a model over the whole dry signal, in bounded working memory."""
     blocks = np.split(pair.dry, range(_BLOCK_SAMPLES, pair.dry.size, _BLOCK_SAMPLES))
     output, done = np.empty_like(pair.dry), 0
-    for block in stream(model, blocks, pair.sample_rate):
+    for block in model._stream(blocks, pair.sample_rate):
         output[done : done + block.size] = block
         done += block.size
     return output

@@ -14,6 +14,8 @@ _FIRST_DAMPING = 1e-3
 _MIN_DAMPING = 1e-12
 _MAX_REJECTIONS = 10
 _SMALL_STEPS_TO_STOP = 2
+# A row of the Jacobian this far below the largest is rounding error, and would steer at random.
+_ROUNDING = 1e-8
 
 
 class LeastSquares(Protocol):
@@ -89,7 +91,7 @@ def minimise(
         # The running maximum stops a parameter that has lost its effect from running away.
         scale = np.maximum(scale, np.diag(curvature))
         blocked = np.where(gradient > 0, best.parameters <= lower, best.parameters >= upper)
-        free = ~blocked & (scale > 0) & (np.asarray(lower) < upper)
+        free = ~blocked & (scale > _ROUNDING**2 * scale.max()) & (np.asarray(lower) < upper)
         for rejections in range(_MAX_REJECTIONS):
             step = _damped_step(curvature, gradient, scale, damping, free)
             parameters = np.clip(best.parameters + step, lower, upper)

@@ -1,16 +1,18 @@
 """Audio models as Torch modules, and the file they are saved in."""
 
-from allpole._core.extras import require
+from functools import partial
+from typing import TYPE_CHECKING
 
-require("torch", "allpole.models")
+from allpole._core.lazy import find, keep_old_paths
+from allpole.models._file import HOMES, load, save
 
-from allpole.models._file import load, save  # noqa: E402
-from allpole.models.compressor._module import Compressor  # noqa: E402
-from allpole.models.phaser._module import Phaser  # noqa: E402
-from allpole.models.phaser._paper import PaperPhaser  # noqa: E402
-from allpole.models.synth._encoder import SynthEncoder  # noqa: E402
-from allpole.models.synth._line import LineNote, SynthLine  # noqa: E402
-from allpole.models.synth._module import AcidSynth, Patch  # noqa: E402
+if TYPE_CHECKING:
+    from allpole.models.compressor._module import Compressor
+    from allpole.models.phaser._module import Phaser
+    from allpole.models.phaser._paper_module import PaperPhaser
+    from allpole.models.synth._encoder import SynthEncoder
+    from allpole.models.synth._line import LineNote, SynthLine
+    from allpole.models.synth._module import AcidSynth, Patch
 
 __all__ = [
     "AcidSynth",
@@ -24,3 +26,19 @@ __all__ = [
     "load",
     "save",
 ]
+__getattr__ = partial(find, __name__, HOMES)
+__dir__ = __all__.copy
+
+keep_old_paths(
+    __name__,
+    {
+        "_compressor": "compressor._module",
+        "_paper_phaser": "phaser._paper_module",
+        "_phaser": "phaser._module",
+        "_phaser_base": "phaser._plain",
+        "_synth": "synth._module",
+        "_synth_encoder": "synth._encoder",
+        "_synth_filter": "synth._filter",
+        "_synth_line": "synth._line",
+    },
+)

@@ -138,3 +138,17 @@ def _check_array(
     for i, row in enumerate(value):
         rows.append(_check_array(f"{path}[{i}]", row, rows[0].shape if rows else inner, bounds))
     return np.array(rows)
+
+
+def as_fields(**arguments: Any) -> Fields:
+    """Wrap a constructor's arguments, so that they are checked as those in a file are."""
+    return Fields({name: as_json(value) for name, value in arguments.items() if value is not None})
+
+
+def as_json(value: Any) -> Any:
+    """Turn the arrays and tensors anywhere in a value into lists and numbers."""
+    if isinstance(value, dict):
+        return {name: as_json(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value

@@ -1,19 +1,35 @@
 """The model file: versioned JSON. docs/model-files.md gives the format."""
 
-import importlib
 import json
+from collections.abc import Callable
 from typing import Any
 
-import torch
-
+from allpole._core.extras import is_installed
+from allpole._core.lazy import find
 from allpole._errors import ArgumentError, ArgumentTypeError, FileError
 from allpole._io.files import StrPath, atomic_write, check_input, file_errors
-from allpole.models._fields import Fields
+from allpole.models._fields import Fields, as_json
 from allpole.models._model import Effect, Model
+from allpole.models._plain import PlainEffect
+from allpole.models.compressor._plain import PlainCompressor
+from allpole.models.phaser._plain import PlainPhaser
+
+HOMES = {
+    "AcidSynth": "synth._module",
+    "Compressor": "compressor._module",
+    "LineNote": "synth._line",
+    "PaperPhaser": "phaser._paper_module",
+    "Patch": "synth._module",
+    "Phaser": "phaser._module",
+    "SynthEncoder": "synth._encoder",
+    "SynthLine": "synth._line",
+}
+"""The classes that need Torch, and their modules."""
 
 _FORMAT = "allpole-model"
 _VERSION = 1
 _CLASS_NAMES = {"compressor": "Compressor", "phaser": "Phaser", "synth": "SynthLine"}
+_PLAIN: dict[str, type[PlainEffect]] = {"compressor": PlainCompressor, "phaser": PlainPhaser}
 _MAX_BYTES = 2**28
 _MAX_OFFSET_SAMPLES = 2**16
 
@@ -34,18 +50,9 @@ def save(model: Model, path: StrPath) -> None:
             f"model is {type(model).__name__}, but must be one of "
             f"{', '.join(_CLASS_NAMES.values())}; call save(model, path)"
         )
-    document: dict[str, Any] = {
-        "format": _FORMAT,
-        "version": _VERSION,
-        "model": model.kind,
-        "sample_rate": model.sample_rate,
-    }
-    if isinstance(model, Effect):
-        document["offset_samples"] = model.offset_samples
-    document["parameters"] = model._to_fields()
-    document = json.loads(json.dumps(document, default=lambda array: array.tolist()))
+    document = _document(model)
     try:
-        _build(document)
+        _build(document, plain=True)
     except ArgumentError as error:
         raise ArgumentError(f"the {model.kind} cannot be saved: {error}") from None
     with atomic_write(path) as draft:
@@ -64,16 +71,38 @@ def load(path: StrPath) -> Any:
     Returns
     -------
     Compressor, Phaser or SynthLine
-        The model, on the CPU, with float64 parameters.
+        The model, on the CPU, with float64 parameters. Where Torch is not installed, a compressor
+        or a phaser has the same settings and methods, but takes NumPy arrays and does not train.
     """
+    return _load(path, lambda document: _build(document, plain=not is_installed("torch")))
+
+
+def load_plain_effect(path: StrPath) -> Any:
+    """Read a compressor or a phaser without Torch. For a synth, return None."""
+    return _load(path, lambda doc: _build(doc, plain=True) if _open(doc)[1] in _PLAIN else None)
+
+
+def _load(path: StrPath, build: Callable[[Any], Any]) -> Any:
     source = check_input(path)
     with file_errors("read", path):
         # A long recording named by mistake is not worth reading.
         content = source.read_bytes() if source.stat().st_size <= _MAX_BYTES else b""
     try:
-        return _build(_parse(content))
+        return build(_parse(content))
     except ArgumentError as error:
         raise FileError(f"cannot load the model {path}: {error}") from None
+
+
+def converted(effect: Effect, *, plain: bool) -> Any:
+    """Return a copy of an effect, as a plain effect or as a Torch module."""
+    return _build(_document(effect), plain=plain)
+
+
+def _document(model: Model) -> dict[str, Any]:
+    offset = {"offset_samples": model.offset_samples} if isinstance(model, Effect) else {}
+    frame = {"format": _FORMAT, "version": _VERSION, "model": model.kind}
+    rest = {"sample_rate": model.sample_rate, **offset, "parameters": model._to_fields()}
+    return as_json(frame | rest)
 
 
 def _parse(content: bytes) -> Any:
@@ -102,19 +131,27 @@ def _reject_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return values
 
 
-def _build(document: Any) -> Model:
+def _open(document: Any) -> tuple[Fields, str]:
+    """Check the format and the version, and return the fields and the model's kind."""
     if not isinstance(document, dict) or "format" not in document:
         raise ArgumentError(f'it lacks "format": "{_FORMAT}"; give a file that allpole fit wrote')
     fields = Fields(document)
     fields.choice("format", [_FORMAT])
     if fields.integer("version") != _VERSION:
         raise fields.error("version", f"{_VERSION}; a later version needs a newer allpole")
-    kind = fields.choice("model", list(_CLASS_NAMES))
-    model_class = getattr(importlib.import_module("allpole.models"), _CLASS_NAMES[kind])
+    return fields, fields.choice("model", list(_CLASS_NAMES))
+
+
+def _build(document: Any, *, plain: bool) -> Model:
+    fields, kind = _open(document)
     sample_rate = fields.number("sample_rate", least=1, most=1e8)
-    # Layers draw their initial weights, which must not move the caller's random sequence.
-    with torch.random.fork_rng(devices=[]):
-        model = model_class._from_fields(fields.section("parameters"), sample_rate)
+    parameters = fields.section("parameters")
+    if plain and kind in _PLAIN:
+        model = _PLAIN[kind](sample_rate, _PLAIN[kind]._read(parameters))
+    else:
+        is_paper = kind == "phaser" and parameters.choice("form", ["default", "paper"]) == "paper"
+        name = "PaperPhaser" if is_paper else _CLASS_NAMES[kind]
+        model = find("allpole.models", HOMES, name)._from_fields(parameters, sample_rate)
     if isinstance(model, Effect) and fields.has("offset_samples"):
         model.offset_samples = fields.integer(
             "offset_samples", least=-_MAX_OFFSET_SAMPLES, most=_MAX_OFFSET_SAMPLES

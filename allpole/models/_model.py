@@ -1,26 +1,16 @@
-"""What every model supplies to the model file, and the way every effect streams."""
+"""What every model has in common, with or without Torch."""
 
-import math
-import numbers
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar
 
-import torch
-from torch.nn.functional import pad
-
+from allpole._core.operands import check_sample_rate, namespace_of, pad_last_axis
 from allpole._errors import ArgumentError, ArgumentTypeError
-from allpole.models._fields import Fields
+from allpole.protocol import Array
 
 
-def check_sample_rate(sample_rate: Any) -> float:
-    """Return a sample rate in Hz as a float, or say what is wrong with it."""
-    if not isinstance(sample_rate, numbers.Real) or not 0 < float(sample_rate) < math.inf:
-        raise ArgumentError(f"sample_rate is {sample_rate!r}, but must be a positive number of Hz")
-    return float(sample_rate)
-
-
-class Model(torch.nn.Module, ABC):
-    """A module that `save` can write and `load` can read.
+class Model(ABC):
+    """What `save` can write and `load` can read.
 
     Fields are a promise: once released, a field keeps its name, unit and effect on the output,
     and a field added later is optional, with a default that leaves old files as they sounded.
@@ -28,19 +18,11 @@ class Model(torch.nn.Module, ABC):
 
     kind: ClassVar[str]
     """The file's "model" field."""
-
-    def __init__(self, sample_rate: float) -> None:
-        super().__init__()
-        self.sample_rate = check_sample_rate(sample_rate)
+    sample_rate: float
 
     @abstractmethod
     def _to_fields(self) -> dict[str, Any]:
         """Return the file's "parameters", in users' units. Tensors and arrays become lists."""
-
-    @classmethod
-    @abstractmethod
-    def _from_fields(cls, fields: Fields, sample_rate: float) -> Self:
-        """Build the model, in float64 on the CPU. A field left unread is an error."""
 
 
 class Effect(Model):
@@ -51,16 +33,18 @@ class Effect(Model):
     sample_rate
         The rate in Hz that the model was made for, and assumes unless told another.
     offset_samples
-        How many samples, at `sample_rate`, the fitted wet recording lay behind this module's
-        output; negative if it led. A causal module cannot lead, so it leaves this shift to its
+        How many samples, at `sample_rate`, the fitted wet recording lay behind this model's
+        output; negative if it led. A causal model cannot lead, so it leaves this shift to its
         host, as a plug-in does. `render` and `allpole apply` make it.
     """
 
     offset_samples: int = 0
+    _array_type: ClassVar[type]
+    __call__: Callable[..., Any]
 
     def forward(
         self,
-        x: torch.Tensor,
+        x: Array,
         *,
         state: Any = None,
         return_state: bool = False,
@@ -82,42 +66,47 @@ class Effect(Model):
 
         Returns
         -------
-        torch.Tensor
+        y
             The output, `(..., T)`, in the type of `x`; half types give float32.
         """
         x = self._check_audio(x)
-        rate = self.sample_rate if sample_rate is None else check_sample_rate(sample_rate)
-        y, state = self._process(x, state, rate)
-        y = y.to(x.dtype)
+        y, state = self._process(x, state, self._check_rate(sample_rate))
+        y = namespace_of(x).astype(y, x.dtype, copy=False)
         return (y, state) if return_state else y
 
-    def render(self, x: torch.Tensor, *, sample_rate: float | None = None) -> torch.Tensor:
+    def render(self, x: Array, *, sample_rate: float | None = None) -> Array:
         """Process a whole signal and shift it by `offset_samples`, as `allpole apply` does.
 
         The output lines up with the fitted wet recording. The arguments are those of `forward`.
         """
-        x = self._check_audio(x)
-        rate = self.sample_rate if sample_rate is None else check_sample_rate(sample_rate)
-        offset = self._offset_at(rate)
+        x, rate = self._check_audio(x), self._check_rate(sample_rate)
+        xp, offset = namespace_of(x), self._offset_at(rate)
         early, late = max(-offset, 0), max(offset, 0)
-        y = self(pad(x, (0, early)), sample_rate=rate)
-        return pad(y, (late, 0))[..., early : early + x.shape[-1]]
+        y = self(pad_last_axis(xp, x, 0, early), sample_rate=rate)
+        return pad_last_axis(xp, y, late, 0)[..., early : early + x.shape[-1]]
+
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """Return the settings as numbers and lists. Each can be read and assigned by its name."""
+
+    @abstractmethod
+    def _process(self, x: Array, state: Any, sample_rate: float) -> tuple[Array, Any]:
+        """Return the output and the next state. `x` is float32 or float64, and may be empty."""
+
+    def _check_audio(self, x: Any) -> Array:
+        xp, is_own = namespace_of(x), isinstance(x, self._array_type)
+        if not (is_own and xp.isdtype(x.dtype, "real floating")):
+            raise ArgumentTypeError(
+                f"x is {x.dtype if is_own else type(x).__name__}, but must be a floating-point "
+                f"{self._array_type.__name__} with full scale at 1; convert it, and scale "
+                "integer audio"
+            )
+        if x.ndim == 0:
+            raise ArgumentError("x is a scalar, but must have the shape (..., T), with time last")
+        return xp.astype(x, xp.promote_types(x.dtype, xp.float32), copy=False)
 
     def _offset_at(self, sample_rate: float) -> int:
         return round(self.offset_samples * sample_rate / self.sample_rate)
 
-    @staticmethod
-    def _check_audio(x: Any) -> torch.Tensor:
-        if not isinstance(x, torch.Tensor) or not x.is_floating_point():
-            came = x.dtype if isinstance(x, torch.Tensor) else type(x).__name__
-            raise ArgumentTypeError(
-                f"x is {came}, but must be a floating-point tensor with full scale at 1; "
-                "convert it with torch.as_tensor and scale integer audio"
-            )
-        if x.ndim == 0:
-            raise ArgumentError("x is a scalar, but must have the shape (..., T), with time last")
-        return x.to(torch.promote_types(x.dtype, torch.float32))
-
-    @abstractmethod
-    def _process(self, x: torch.Tensor, state: Any, sample_rate: float) -> tuple[torch.Tensor, Any]:
-        """Return the output and the next state. `x` is float32 or float64, and may be empty."""
+    def _check_rate(self, sample_rate: float | None) -> float:
+        return self.sample_rate if sample_rate is None else check_sample_rate(sample_rate)

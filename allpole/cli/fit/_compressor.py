@@ -1,17 +1,13 @@
 """`allpole fit compressor`."""
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from allpole.cli.fit._effect import (
     add_arguments,
     add_method_options,
-    check_arguments,
     fit_and_report,
 )
-
-if TYPE_CHECKING:
-    from allpole.models import Compressor
 
 
 def add_parser(subparsers: Any) -> None:
@@ -32,13 +28,11 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the command."""
-    check_arguments(args)
     from allpole.cli.plots._compressor import draw
     from allpole.fitting.compressor._fit import choose_search
 
-    search = choose_search(args.form, args.method, args.epochs)
-    return fit_and_report(args, search, describe=_describe, draw=draw, block_dc=True)
+    return fit_and_report(args, choose_search, describe=_describe, draw=draw, block_dc=True)
 
 
-def _describe(model: "Compressor") -> dict[str, Any]:
+def _describe(model: Any) -> dict[str, Any]:
     return model.settings() | {"inverted": model.inverted}

@@ -48,14 +48,9 @@ def add_method_options(
     )
 
 
-def check_arguments(args: argparse.Namespace) -> None:
-    """Fail now on whatever would fail after the fit. Call this before importing Torch."""
-    check_files(args, [args.dry, args.wet])
-
-
 def fit_and_report(
     args: argparse.Namespace,
-    search: "Search",
+    choose_search: Callable[..., "Search"],
     *,
     describe: Callable[[Any], Mapping[str, Any]],
     draw: Callable[["Figure", "Pair", Any], None],
@@ -70,6 +65,8 @@ def fit_and_report(
     from allpole.fitting.recordings._pair import make_pair, read_take
     from allpole.models import save
 
+    check_files(args, [args.dry, args.wet])
+    search = choose_search(args.form, args.method, args.epochs)
     started = time.perf_counter()
     with progress("Fitting", total=1) as bar:
         bar.update(status="lining up the recordings")
@@ -99,16 +96,17 @@ def _report(
         "esr_percent": percent(fit.fitted_esr, fit.holdout_esr),
         "plain_gain_esr_percent": percent(fit.gain_fitted_esr, fit.gain_holdout_esr),
         "latency_samples": fit.latency_samples,
-        "notes": fit.notes,
+        "remarks": fit.remarks,
+        "notes": fit.remarks,
         "interrupted": fit.interrupted,
         "seconds": seconds,
     }
 
 
 def _print_report(report: Mapping[str, Any]) -> None:
-    for note in report["notes"]:
-        print_line(note)
-    if report["notes"]:
+    for remark in report["remarks"]:
+        print_line(remark)
+    if report["remarks"]:
         print_line()
     print_table(
         (name, _format(value, _LEAST_SETTING)) for name, value in report["parameters"].items()

@@ -30,7 +30,7 @@ def add_output_options(
 
 
 def check_files(args: argparse.Namespace, inputs: Sequence[str | None]) -> None:
-    """Fail now on whatever would fail after the fit. Call this before importing Torch."""
+    """Fail now on whatever would fail after the fit."""
     sources = [check_input(path) for path in inputs if path is not None]
     model_path = check_output(args.output, inputs=sources)
     if model_path.suffix.lower() in _AUDIO_SUFFIXES:
@@ -42,7 +42,6 @@ def check_files(args: argparse.Namespace, inputs: Sequence[str | None]) -> None:
         if plot_path.resolve() == model_path.resolve():
             raise FileError(f"cannot write {args.plot}: the model goes there; choose another name")
         require("matplotlib", "--plot")
-    require("torch", "allpole fit")
 
 
 def finish(

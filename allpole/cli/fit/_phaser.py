@@ -3,12 +3,15 @@
 import argparse
 from typing import Any
 
+import numpy as np
+
 from allpole.cli.fit._effect import (
     add_arguments,
     add_method_options,
-    check_arguments,
     fit_and_report,
 )
+
+_CURVE_POINTS = 4096
 
 
 def add_parser(subparsers: Any) -> None:
@@ -30,9 +33,18 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the command."""
-    check_arguments(args)
-    from allpole.cli.plots._phaser import describe, draw
+    from allpole.cli.plots._phaser import draw
     from allpole.fitting.phaser._fit import choose_search
 
-    search = choose_search(args.form, args.method, args.epochs)
-    return fit_and_report(args, search, describe=describe, draw=draw)
+    return fit_and_report(args, choose_search, describe=_describe, draw=draw)
+
+
+def _describe(model: Any) -> dict[str, Any]:
+    """Return the settings, with the sweep's range in place of the tables that the file holds."""
+    settings = {"form": model.form} | model.settings()
+    cycle = model.break_hz(np.linspace(0, 1 / model.rate_hz, _CURVE_POINTS))
+    settings["sweep_range_hz"] = [cycle.min(), cycle.max()]
+    if settings.get("drift_cycles"):
+        settings["most_drift_cycles"] = np.abs(model.drift_cycles).max()
+    tables = ("sweep_hz", "drift_cycles", "drift_step_s")
+    return {name: value for name, value in settings.items() if name not in tables}

@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from allpole._core.extras import require
 from allpole._errors import ArgumentError
 from allpole.cli._console import print_json, print_line, print_table, progress
 from allpole.cli.fit._outputs import add_output_options, check_files, finish
@@ -72,6 +73,7 @@ def run(args: argparse.Namespace) -> int:
     """Run the command."""
     check_part(args)
     check_files(args, [args.audio, args.notes, args.encoder])
+    require("torch", "allpole fit synth")
     from allpole._io.audio import read_audio
     from allpole.cli.plots._synth import draw
     from allpole.fitting import fit_synth, read_notes

@@ -6,7 +6,7 @@ import numpy as np
 
 from allpole.fitting._effect import render
 from allpole.fitting.recordings._pair import Pair
-from allpole.models import Compressor
+from allpole.models.compressor._plain import PlainCompressor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,7 +17,7 @@ _LEVEL_RANGE_DB = 70.0
 _AUDIBLE_RANGE_DB = 45.0  # In quieter frames, the ratio of two levels is mostly noise.
 
 
-def draw(figure: "Figure", pair: Pair, model: Compressor) -> None:
+def draw(figure: "Figure", pair: Pair, model: PlainCompressor) -> None:
     """Fill an empty figure. The recording's gain reduction is measured just as the model's is."""
     size = max(round(_SHORTEST_FRAME_S * pair.sample_rate), pair.dry.size // _MOST_FRAMES, 1)
 

@@ -1,14 +1,13 @@
-"""What is shown of a fitted phaser: its settings, and a picture of its LFO and spectrograms."""
+"""The picture of a fitted phaser: its LFO, and spectrograms."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 from scipy import fft, signal
 
 from allpole.fitting._effect import render
 from allpole.fitting.recordings._pair import Pair
-from allpole.models import PaperPhaser, Phaser
+from allpole.models.phaser._plain import PlainPhaser
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,23 +19,7 @@ _LOWEST_HZ, _HIGHEST_HZ = 50.0, 12000.0
 _RANGE_DB = 70.0
 
 
-def describe(model: Phaser | PaperPhaser) -> dict[str, Any]:
-    """Return the settings, with the sweep's range in place of the tables that the file holds."""
-    fields = model._to_fields()
-    cycle = _break_hz(model, np.linspace(0, 1 / model.rate_hz.item(), _CURVE_POINTS))
-    fields["sweep_hz"] = np.array([cycle.min(), cycle.max()])
-    if "drift_cycles" in fields:
-        fields["most_drift_cycles"] = fields["drift_cycles"].abs().max()
-    return {
-        "sweep_range_hz" if name == "sweep_hz" else name: (
-            value.tolist() if hasattr(value, "tolist") else value
-        )
-        for name, value in fields.items()
-        if name not in ("mlp", "drift_cycles", "drift_step_s")
-    }
-
-
-def draw(figure: "Figure", pair: Pair, model: Phaser | PaperPhaser) -> None:
+def draw(figure: "Figure", pair: Pair, model: PlainPhaser) -> None:
     """Fill an empty figure with a few cycles from around the end of the fitted part."""
     rate_hz, duration = abs(model.rate_hz.item()), pair.dry.size / pair.sample_rate
     shown = min(max(_SHOWN_CYCLES / rate_hz, _SHOWN_SECONDS), duration)
@@ -49,7 +32,7 @@ def draw(figure: "Figure", pair: Pair, model: Phaser | PaperPhaser) -> None:
 
     lfo, *panels = figure.subplots(4, sharex=True, height_ratios=(2, 3, 3, 3))
     fine = np.linspace(end - shown, end, _CURVE_POINTS)
-    lfo.semilogy(fine, _break_hz(model, fine))
+    lfo.semilogy(fine, model.break_hz(fine))
     lfo.set(ylabel="Break frequency, Hz", xlim=(end - shown, end))
     lfo.grid(alpha=0.3, which="both")
     if split_s < end:
@@ -64,11 +47,6 @@ def draw(figure: "Figure", pair: Pair, model: Phaser | PaperPhaser) -> None:
     panels[-1].set_xlabel("Time, s")
     figure.colorbar(mesh, ax=panels, label="dB below the recording's peak", aspect=40)
     figure.suptitle(f"LFO at {rate_hz:.4g} Hz, feedback {model.feedback.item():.2f}")
-
-
-def _break_hz(model: Phaser | PaperPhaser, seconds: np.ndarray) -> np.ndarray:
-    with torch.no_grad():
-        return model.break_hz(torch.from_numpy(seconds)).numpy()
 
 
 def _spectrogram(

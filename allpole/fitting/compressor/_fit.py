@@ -3,15 +3,16 @@
 from functools import partial
 from typing import Any, Literal, TypeAlias
 
+from allpole._core.extras import require
 from allpole.fitting._effect import (
     EffectFit,
     ProgressCallback,
     Search,
     check_method,
+    for_the_caller,
     pair_from_arrays,
     run_search,
 )
-from allpole.fitting.compressor._recipe import EPOCHS, train_compressor
 from allpole.fitting.compressor._search import search_compressor
 
 Method: TypeAlias = Literal["gauss-newton", "paper", "frequency-sampling"]
@@ -59,7 +60,7 @@ def fit_compressor(
     """
     search = choose_search(form, method, epochs)
     pair = pair_from_arrays(dry, wet, sample_rate, wet_sample_rate, holdout)
-    return run_search(search, pair, progress, block_dc=True)
+    return for_the_caller(run_search(search, pair, progress, block_dc=True))
 
 
 def choose_search(form: str | None, method: str, epochs: int | None) -> Search:
@@ -67,4 +68,7 @@ def choose_search(form: str | None, method: str, epochs: int | None) -> Search:
     check_method(form, method, epochs)
     if method == "gauss-newton":
         return partial(search_compressor, form=form or "default")
+    require("torch", f"the method {method}")
+    from allpole.fitting.compressor._recipe import EPOCHS, train_compressor
+
     return partial(train_compressor, form=method, epochs=epochs or EPOCHS)

@@ -1,14 +1,15 @@
-"""The vector of parameters that the compressor's fit moves, and the module that it stands for."""
+"""The vector of parameters that the compressor's fit moves, and the model that it stands for."""
 
 import math
 from typing import Any
 
 import numpy as np
-import torch
 
 from allpole import design
-from allpole.models import Compressor
-from allpole.models.compressor._tone import TAP_COUNT, low_shelf
+from allpole._core.operands import Namespace
+from allpole.models.compressor._plain import PlainCompressor
+from allpole.models.compressor._settings import NAMES, RANGES, TAP_COUNT, Settings
+from allpole.models.compressor._path import coefficients
 
 # Times and the shelf's corner are natural logarithms of seconds and hertz.
 # A vector may end after the paper's six, after the tone stage or after the slow smoother.
@@ -21,19 +22,26 @@ SLOW_ATTACK, SLOW_RELEASE, SLOW_MIX = range(TONE_SIZE, TONE_SIZE + 3)
 _REFERENCE_HZ = 1000.0
 
 
-def tone_filter(parameters: np.ndarray, sample_rate: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return `(b, a)` of the make-up gain and the tone stage, for `(..., size)` parameters."""
-    makeup = 10 ** (parameters[..., MAKEUP_DB, None] / 20)
-    if parameters.shape[-1] == PAPER_SIZE:
-        return makeup, makeup[..., :0]
-    shelf_gain = 10 ** (parameters[..., SHELF_DB] / 20)
-    return design.cascade(
-        [
-            (makeup * parameters[..., TAPS], None),
-            low_shelf(np.exp(parameters[..., SHELF]), shelf_gain, sample_rate),
-            low_shelf(parameters[..., HIGHPASS_HZ], 0, sample_rate),
-        ]
-    )
+def to_settings(xp: Namespace, p: Any, *, inverted: bool) -> Settings:
+    """Return the settings of the stages that the parameters `p` reach."""
+
+    def ms(index: int) -> Any:
+        return 1000 * xp.exp(p[index])
+
+    curve = p[THRESHOLD_DB], 1 / (1 - p[SLOPE])
+    settings = Settings("paper", inverted, *curve, ms(ATTACK), ms(RELEASE), ms(RMS), p[MAKEUP_DB])
+    if len(p) > PAPER_SIZE:
+        settings = settings._replace(
+            highpass_hz=p[HIGHPASS_HZ],
+            shelf_hz=xp.exp(p[SHELF]),
+            shelf_db=p[SHELF_DB],
+            taps=xp.stack(p[TAPS]),
+        )
+    if len(p) > TONE_SIZE:
+        settings = settings._replace(
+            slow_mix=p[SLOW_MIX], slow_attack_ms=ms(SLOW_ATTACK), slow_release_ms=ms(SLOW_RELEASE)
+        )
+    return settings
 
 
 def bounds(sample_rate: float, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -69,38 +77,21 @@ def decibels(gain: float) -> float:
 
 def to_model(
     parameters: np.ndarray, rate: float, form: Any, *, inverted: bool, lead: int
-) -> Compressor:
-    """Return the float64 module that the parameters describe."""
+) -> PlainCompressor:
+    """Return the model that the parameters describe."""
     p = parameters.copy()
-    settings: dict[str, Any] = {}
-    if p.size > TONE_SIZE:
-        fast, slow = [ATTACK, RELEASE], [SLOW_ATTACK, SLOW_RELEASE]
-        if p[fast].sum() > p[slow].sum():
-            p[fast], p[slow], p[SLOW_MIX] = p[slow], p[fast], 1 - p[SLOW_MIX]
-        settings["slow_attack_ms"], settings["slow_release_ms"] = 1000 * np.exp(p[slow])
-        settings["slow_mix"] = p[SLOW_MIX]
+    fast, slow = [ATTACK, RELEASE], [SLOW_ATTACK, SLOW_RELEASE]
+    if p.size > TONE_SIZE and p[fast].sum() > p[slow].sum():
+        p[fast], p[slow], p[SLOW_MIX] = p[slow], p[fast], 1 - p[SLOW_MIX]
     if p.size > PAPER_SIZE:
         # The make-up takes all of the gain at the reference frequency.
-        response = design.frequency_response(
-            *tone_filter(p, rate), _reference_hz(rate), sample_rate=rate
-        )
-        makeup_db = decibels(abs(response))
-        settings["taps"] = p[TAPS] * 10 ** ((p[MAKEUP_DB] - makeup_db) / 20)
-        settings["highpass_hz"], settings["shelf_db"] = p[[HIGHPASS_HZ, SHELF_DB]]
-        settings["shelf_hz"] = math.exp(p[SHELF])
-        p[MAKEUP_DB] = makeup_db
-    model = Compressor(
-        rate,
-        form=form,
-        inverted=inverted,
-        dtype=torch.float64,
-        threshold_db=p[THRESHOLD_DB],
-        ratio=1 / (1 - p[SLOPE]),
-        attack_ms=1000 * math.exp(p[ATTACK]),
-        release_ms=1000 * math.exp(p[RELEASE]),
-        rms_ms=1000 * math.exp(p[RMS]),
-        makeup_db=p[MAKEUP_DB],
-        **settings,
-    )
+        sections = coefficients(np, to_settings(np, p, inverted=False), rate, rate).tone
+        b, a = design.cascade(sections.values())
+        tone_db = decibels(design.frequency_response(b, a, _reference_hz(rate), sample_rate=rate))
+        p[TAPS] /= 10 ** (tone_db / 20)
+        p[MAKEUP_DB] += tone_db
+    found = to_settings(np, p, inverted=inverted)._asdict()
+    unused = {name: np.array(RANGES[name].start) for name in NAMES[form] if found[name] is None}
+    model = PlainCompressor(rate, Settings(**found | unused | {"form": form}))
     model.offset_samples = -lead
     return model

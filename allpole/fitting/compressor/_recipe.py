@@ -12,7 +12,8 @@ import allpole
 from allpole import design
 from allpole.fitting._effect import DC_BLOCKER, Monitor
 from allpole.fitting.recordings._pair import Pair
-from allpole.models import Compressor
+from allpole.models._file import converted
+from allpole.models.compressor._module import Compressor
 
 EPOCHS = 1000
 
@@ -21,7 +22,7 @@ _MOMENTUM = 0.9
 _FIRST_RMS_COEFFICIENT = 0.3
 
 
-def train_compressor(pair: Pair, monitor: Monitor, *, form: Any, epochs: int) -> Compressor:
+def train_compressor(pair: Pair, monitor: Monitor, *, form: Any, epochs: int) -> Any:
     """Take `epochs` steps on the whole signal, and return the settings with the lowest loss.
 
     `form` is "paper" or "frequency-sampling"; what comes back is the paper's form either way.
@@ -40,22 +41,14 @@ def train_compressor(pair: Pair, monitor: Monitor, *, form: Any, epochs: int) ->
             loss = paper_loss(model(dry)[pair.start :], wet[pair.start :])
             if loss.item() < lowest:
                 best, lowest = copy.deepcopy(model), loss.item()
-                monitor.keep(partial(_in_paper_form, best))
+                monitor.keep(partial(converted, best, plain=True))
             monitor.show(epoch / epochs, f"epoch {epoch + 1}, lowest loss {lowest:.3g}")
             optimiser.zero_grad()
             loss.backward()
             optimiser.step()
-    return _in_paper_form(best)
+    return converted(best, plain=True)
 
 
 def paper_loss(output: Tensor, target: Tensor) -> Tensor:
     """Return the mean absolute error after the DC blocker."""
     return allpole.iir(output - target, *map(output.new_tensor, DC_BLOCKER)).abs().mean()
-
-
-def _in_paper_form(model: Compressor) -> Compressor:
-    settings = model.double().settings()
-    settings.setdefault("release_ms", settings["attack_ms"])
-    return Compressor(
-        model.sample_rate, form="paper", inverted=model.inverted, dtype=torch.float64, **settings
-    )

@@ -27,7 +27,7 @@ from allpole.fitting.compressor._parameters import (
 )
 from allpole.fitting.compressor._problem import CompressorProblem
 from allpole.fitting.recordings._pair import Pair
-from allpole.models import Compressor
+from allpole.models.compressor._plain import PlainCompressor
 
 _EXCERPT_SAMPLES = 2**19
 _RUN_IN_SAMPLES = 2**17
@@ -57,7 +57,7 @@ _NEGLIGIBLE_ESR = 3e-7  # 65 dB down: a further stage would only fit rounding or
 _UNRELATED_ESR = 0.5
 
 
-def search_compressor(pair: Pair, monitor: Monitor, *, form: str = "default") -> Compressor:
+def search_compressor(pair: Pair, monitor: Monitor, *, form: str = "default") -> PlainCompressor:
     """Fit the paper's six settings, then add each further stage if it earns its place.
 
     The choices are made on an excerpt; the last steps use all that is to be fitted.

@@ -3,18 +3,15 @@
 from functools import partial
 from typing import Any, Literal
 
+from allpole._core.extras import require
 from allpole.fitting._effect import (
     EffectFit,
     ProgressCallback,
     Search,
     check_method,
+    for_the_caller,
     pair_from_arrays,
     run_search,
-)
-from allpole.fitting.phaser._paper import (
-    EPOCHS,
-    search_by_recipe,
-    search_paper_phaser,
 )
 from allpole.fitting.phaser._search import search_phaser
 
@@ -56,13 +53,18 @@ def fit_phaser(
     """
     search = choose_search(form, method, epochs)
     pair = pair_from_arrays(dry, wet, sample_rate, wet_sample_rate, holdout)
-    return run_search(search, pair, progress)
+    return for_the_caller(run_search(search, pair, progress))
 
 
 def choose_search(form: str | None, method: str, epochs: int | None) -> Search:
     """Return the search that the options of `fit_phaser` ask for."""
     check_method(form, method, epochs)
+    if method == "gauss-newton" and form != "paper":
+        return search_phaser
+    require("torch", "the paper's form of the phaser")
+    from allpole.fitting.phaser._paper import EPOCHS, search_by_recipe, search_paper_phaser
+
     if method == "gauss-newton":
-        return search_paper_phaser if form == "paper" else search_phaser
+        return search_paper_phaser
     sampled = method == "frequency-sampling"
     return partial(search_by_recipe, epochs=epochs or EPOCHS, frequency_sampling=sampled)

@@ -12,10 +12,9 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from allpole import design
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.fitting._effect import Monitor, check_method
+from allpole.fitting._esr import esr
 from allpole.fitting._gauss_newton import minimise
 from allpole.fitting.phaser._parameters import (
-    AIR_GAIN,
-    AIR_HZ,
     BASS_GAIN,
     DELAY,
     DRY,
@@ -29,16 +28,16 @@ from allpole.fitting.phaser._parameters import (
     RATE,
     SWEEP,
     SWEEP_POINTS,
-    TREBLE_GAIN,
-    TREBLE_HZ,
     WET,
     Family,
     Guess,
 )
 from allpole.fitting.phaser._search import search_phaser
 from allpole.fitting.recordings._pair import Pair
-from allpole.models.phaser._circuit import pole, tone_sections
-from allpole.models.phaser._paper import STAGES, PaperPhaser, run_mlp
+from allpole.models._file import converted
+from allpole.models.phaser._paper_module import PaperPhaser
+from allpole.models.phaser._paper_path import STAGES, run_mlp
+from allpole.models.phaser._path import pole, tone_sections
 
 EPOCHS = 10_000
 
@@ -100,8 +99,7 @@ def train_paper_phaser(
         raise ArgumentError(
             f"dry has the shape {tuple(dry.shape)} and wet {tuple(wet.shape)}; make them equal"
         )
-    energy = wet.double().square().sum()
-    if not (0 < energy < math.inf and dry.isfinite().all()):
+    if not (0 < wet.double().square().sum() < math.inf and dry.isfinite().all()):
         raise ArgumentError("wet is silent, or a recording holds NaN; repair the recordings")
 
     run = model.frequency_sampled if frequency_sampling else model
@@ -111,7 +109,7 @@ def train_paper_phaser(
         for epoch in range(epochs):
             optimiser.zero_grad()
             with torch.enable_grad():
-                loss = (run(dry) - wet).square().sum() / energy
+                loss = esr(run(dry), wet.double())
             history.append(loss.item())
             if not math.isfinite(history[-1]):
                 break
@@ -131,22 +129,20 @@ def search_paper_phaser(pair: Pair, monitor: Monitor, share: float = 1.0) -> Any
     return search_phaser(pair, monitor, family=_FAMILY, build=_rewrite, share=share)
 
 
-def search_by_recipe(
-    pair: Pair, monitor: Monitor, *, epochs: int, frequency_sampling: bool
-) -> PaperPhaser:
+def search_by_recipe(pair: Pair, monitor: Monitor, *, epochs: int, frequency_sampling: bool) -> Any:
     """Follow `search_paper_phaser` with the paper's recipe, on the first 30 s as it does."""
-    model = search_paper_phaser(pair, monitor, _SHARE_OF_START)
-    monitor.keep(lambda: model)
+    model = converted(search_paper_phaser(pair, monitor, _SHARE_OF_START), plain=False)
+    monitor.keep(lambda: converted(model, plain=True))
 
-    def show(done: int, esr: float) -> None:
+    def show(done: int, least: float) -> None:
         share = _SHARE_OF_START + (1 - _SHARE_OF_START) * done / epochs
-        monitor.show(share, f"epoch {done}, ESR {100 * esr:.3g}%")
+        monitor.show(share, f"epoch {done}, ESR {100 * least:.3g}%")
 
     dry, wet = training_signals(pair, model.offset_samples)
     train_paper_phaser(
         model, dry, wet, epochs=epochs, frequency_sampling=frequency_sampling, on_epoch=show
     )
-    return model
+    return converted(model, plain=True)
 
 
 def training_signals(pair: Pair, offset_samples: int) -> tuple[np.ndarray, np.ndarray]:
@@ -158,11 +154,11 @@ def training_signals(pair: Pair, offset_samples: int) -> tuple[np.ndarray, np.nd
     return np.pad(pair.dry[pair.start : wet.size], (pair.start, 0)), wet
 
 
-def _rewrite(guess: Guess, sample_rate: float, level: float) -> PaperPhaser:
+def _rewrite(guess: Guess, sample_rate: float, level: float) -> Any:
     vector = guess.vector
     cycles = np.linspace(0, 0.5, 4 * SWEEP_POINTS + 1)
     log2_hz = np.interp(cycles * SWEEP_POINTS, np.arange(SWEEP_POINTS), vector[SWEEP])
-    angles = math.pi / 4 - pole(torch.from_numpy(log2_hz), sample_rate).atanh().atan()
+    angles = math.pi / 4 - pole(torch.from_numpy(2**log2_hz), sample_rate).atanh().atan()
     bias, depth = float(angles.min()), float(angles.max() - angles.min()) + 1e-9
     wet_gain = math.copysign(max(abs(vector[WET]), 1e-6), vector[WET])
     with torch.random.fork_rng(devices=[]):
@@ -186,15 +182,13 @@ def _rewrite(guess: Guess, sample_rate: float, level: float) -> PaperPhaser:
     weights = minimise(curve, weights, max_steps=100, tolerance=1e-3).parameters
     vector_to_parameters(torch.from_numpy(weights), model.mlp.parameters())
 
-    poles = pole(torch.from_numpy(vector[[HIGHPASS, TREBLE_HZ, AIR_HZ]]), sample_rate)
-    b, a = tone_sections(poles, torch.from_numpy(vector[[TREBLE_GAIN, AIR_GAIN]]))
-    b, a = design.cascade(zip(b[1:], a[1:], strict=True))
+    b, a = tone_sections(np, guess.settings(np, vector), sample_rate)
+    b, a = design.cascade(zip(b[2:], a[2:], strict=True))  # The two high shelves.
     # The inverse of `design.stability_triangle`.
-    squashed = torch.stack([a[0] / 2, (2 * a[1] - a[0].abs()) / (2 - a[0].abs())]) / 0.999
-    with torch.no_grad():
-        model.biquad_b.copy_(level * wet_gain * b)
-        model.raw_biquad_a.copy_(squashed.clamp(-0.9999, 0.9999).atanh())
-    return model
+    squashed = np.array([a[0] / 2, (2 * a[1] - abs(a[0])) / (2 - abs(a[0]))]) / 0.999
+    model.biquad_b = level * wet_gain * b
+    model.raw_biquad_a = np.arctanh(squashed.clip(-0.9999, 0.9999))
+    return converted(model, plain=True)
 
 
 class _Curve:
@@ -206,8 +200,9 @@ class _Curve:
 
     def _error(self, weights: torch.Tensor) -> torch.Tensor:
         parts = weights.split([shape.numel() for shape in self._shapes])
-        layers = [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
-        return run_mlp(layers, self._inputs) - self._outputs
+        parts = [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+        layers = [{"weight": w, "bias": b} for w, b in zip(parts[::2], parts[1::2], strict=True)]
+        return run_mlp(torch, layers, self._inputs) - self._outputs
 
     def residuals(self, parameters: np.ndarray) -> Iterator[torch.Tensor]:
         yield self._error(torch.from_numpy(parameters))

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from operator import attrgetter
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from scipy import linalg
 
+from allpole._core.operands import Namespace
 from allpole.fitting._gauss_newton import minimise
-from allpole.models.phaser._module import Phaser
+from allpole.models.phaser._plain import PlainPhaser
+from allpole.models.phaser._settings import Settings
 
 SWEEP_POINTS = 32
 
@@ -63,30 +65,44 @@ class Guess(NamedTuple):
         vector[[RATE, PHASE]] += (cycles[-1] - cycles[0]) / duration, cycles[0]
         return Guess(vector, self.stages, drift_step_s=duration / (cycles.size - 1))
 
-    def build(self, sample_rate: float, level: float = 1.0) -> Phaser:
+    def build(self, sample_rate: float, level: float = 1.0) -> PlainPhaser:
         """Make the model, `level` times as loud. Its rate is the one expected after the drift."""
-        vector, gain = self.vector, _onward_gain(self.drift)
-        drift = self.drift - gain * np.arange(self.drift.size)
-        model = Phaser(
-            sample_rate,
-            rate_hz=vector[RATE] + gain / self.drift_step_s,
-            sweep_hz=np.exp2(vector[SWEEP].clip(-20, 40)).tolist(),
-            phase_cycles=vector[PHASE] % 1,
-            stages=self.stages,
-            feedback=vector[FEEDBACK],
-            loop_highpass_hz=2 ** vector[LOOP_HIGHPASS],
-            loop_delay_samples=vector[LOOP_DELAY].clip(0, 1),
-            dry_gain=level * vector[DRY],
-            loop_gain=level * vector[LOOP],
-            wet_gain=level * vector[WET],
-            highpass_hz=2 ** vector[HIGHPASS],
-            shelf_hz=np.exp2(vector[CORNERS][1:]).tolist(),
-            shelf_gain=vector[SHELF_GAINS].tolist(),
-            drift_cycles=drift.tolist() if vector[DRIFT].size else None,
-            drift_step_s=self.drift_step_s,
+        vector, gain = self.vector.copy(), _onward_gain(self.drift)
+        vector[RATE] += gain / self.drift_step_s
+        vector[PHASE] %= 1
+        vector[MIX] *= level
+        vector[SWEEP], vector[LOOP_DELAY] = (
+            vector[SWEEP].clip(-20, 40),
+            vector[LOOP_DELAY].clip(0, 1),
         )
+        settings = self.settings(np, vector)
+        if vector[DRIFT].size:
+            settings = settings._replace(
+                drift_cycles=self.drift - gain * np.arange(self.drift.size)
+            )
+        model = PlainPhaser(sample_rate, settings)
         model.offset_samples = round(vector[DELAY])
         return model
+
+    def settings(self, xp: Namespace, vector: Any) -> Settings:
+        """Return the settings for a vector like this guess's, whose entries suit `xp`."""
+        corners_hz, drift = 2 ** xp.stack(vector[CORNERS]), vector[DRIFT]
+        return Settings(
+            "default",
+            self.stages,
+            vector[RATE],
+            vector[PHASE],
+            vector[FEEDBACK],
+            2 ** vector[LOOP_HIGHPASS],
+            vector[LOOP_DELAY],
+            *vector[MIX],
+            highpass_hz=corners_hz[0],
+            shelf_hz=corners_hz[1:],
+            shelf_gain=xp.stack(vector[SHELF_GAINS]),
+            sweep_hz=2 ** xp.stack(vector[SWEEP]),
+            drift_step_s=self.drift_step_s if len(drift) else None,
+            drift_cycles=xp.stack([0.0, *drift, 0.0]) if len(drift) else None,
+        )
 
 
 by_cost = attrgetter("cost")

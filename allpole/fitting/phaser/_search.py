@@ -23,7 +23,7 @@ from allpole.fitting.phaser._parameters import (
 from allpole.fitting.phaser._start import USUAL, WIDE, Starts
 from allpole.fitting.phaser._waveform import Waveform
 from allpole.fitting.recordings._pair import Pair
-from allpole.models._model import Effect
+from allpole.models._plain import PlainEffect
 
 DEFAULT_FAMILY = Family((2, 4, 6, 8, 10, 12), np.eye(SWEEP_POINTS))
 
@@ -34,7 +34,7 @@ _CONVINCING_ESR, _POOR_ESR = 0.01, 0.05
 _MUST_GAIN, _INAUDIBLE_ESR = 1.1, 1e-6
 _NOTABLE_DRIFT_CYCLES = 0.005
 
-Build: TypeAlias = Callable[[Guess, float, float], Effect]
+Build: TypeAlias = Callable[[Guess, float, float], PlainEffect]
 
 
 def search_phaser(
@@ -44,7 +44,7 @@ def search_phaser(
     family: Family = DEFAULT_FAMILY,
     build: Build = Guess.build,
     share: float = 1.0,
-) -> Effect:
+) -> PlainEffect:
     """Return the best phaser of the family, made by `build(guess, sample_rate, level)`.
 
     Progress runs from 0 to `share`.
@@ -95,7 +95,9 @@ def search_phaser(
 class _Tracker:
     """Shows the progress of a search whose length is unknown, and keeps its best guess."""
 
-    def __init__(self, monitor: Monitor, share: float, build: Callable[[Guess], Effect]) -> None:
+    def __init__(
+        self, monitor: Monitor, share: float, build: Callable[[Guess], PlainEffect]
+    ) -> None:
         self._monitor, self._share, self._build = monitor, share, build
         self._done = self._goal = 0.0
         self.least = np.inf

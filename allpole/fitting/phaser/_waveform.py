@@ -1,39 +1,31 @@
 """The phaser's error sample by sample, with its exact Jacobian from the library's forward mode."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-import torch
 
 import allpole
-from allpole import design
+from allpole.fitting import _dual
 from allpole.fitting.phaser._parameters import (
-    CORNERS,
     DELAY,
-    DRY,
-    FEEDBACK,
-    LOOP,
-    LOOP_DELAY,
-    LOOP_HIGHPASS,
-    MIX,
     PHASE,
     RATE,
     SWEEP,
     SWEEP_POINTS,
-    TONE,
-    WET,
     Guess,
     Linearised,
     sweep_at,
 )
 from allpole.fitting.phaser._response import spread_evenly
 from allpole.fitting.recordings._pair import Pair
-from allpole.models.phaser._circuit import Loop, pole, pole_slope, tone_sections
+from allpole.models.phaser._path import Loop, mix, places, rows, tone
 
 _EXCERPTS, _EXCERPT_SAMPLES, _SETTLING_S = 32, 2**15, 0.2
 _DRAFT_EXCERPTS, _DRAFT_EXCERPT_SAMPLES, _DRAFT_SETTLING_S = 12, 2**13, 0.1
 _BLOCK_SAMPLES = 2**12
 _DIED_AWAY = 1e-9
+_OCTAVE = "octave"  # The break frequency itself, as a parameter.
 
 
 class Waveform:
@@ -56,8 +48,7 @@ class Waveform:
         """Yield the error of the model itself."""
         model = guess.build(self._pair.sample_rate)
         for position, dry, target in self._excerpts(guess):
-            with torch.no_grad():
-                output = model(torch.from_numpy(dry), state=model.state_at(position)).numpy()
+            output = model(dry, state=model.state_at(position))
             yield self._scale * (output[dry.size - target.size :] - target)
 
     def linearise(self, guess: Guess, shapes: np.ndarray) -> Iterator[Linearised]:
@@ -94,92 +85,58 @@ def _linearise(
     """Yield the output from rest, and its Jacobian.
 
     The tangent of the loop is the same all-pole filter with another input for each parameter.
-    `allpole.tangent` would form those inputs from a change in every coefficient for each one;
-    few coefficients change, so they are formed here.
+    `allpole.tangent` would form those inputs from a change in every coefficient for each one.
+    Few coefficients change, and all points of the sweep act through the break frequency, so
+    `_loop_drive` forms them here several times sooner.
     """
-    vector, stages = guess.vector, guess.stages
-    q = pole(torch.tensor(vector[LOOP_HIGHPASS]), sample_rate)
-    feedback, delay = torch.tensor(vector[[FEEDBACK, LOOP_DELAY]])
-    toned, tone_changes = _linearise_tone(vector, np.append(0, dry), sample_rate)
+    vector, stages, rates = guess.vector, guess.stages, (sample_rate, sample_rate)
+    settings = guess.settings(
+        _dual, [*_dual.variables(vector[: SWEEP.start]), *vector[SWEEP.start :]]
+    )
+    toned, _ = tone(_dual, _dual, settings, dry, [None] * (len(settings.shelf_hz) + 1), sample_rate)
     size = vector.size - SWEEP_POINTS + shapes.shape[1]
-    swept = np.r_[RATE, PHASE, SWEEP.start : size]
-    at_input = np.r_[FEEDBACK, LOOP_HIGHPASS, LOOP_DELAY, TONE]
-    state, last_values = None, np.zeros((2, stages + 1))
-    dstate = np.zeros((size, stages + 2))
+    swept, spread = np.r_[RATE, PHASE, SWEEP.start : size], places(stages)
+    last_input, state, dstate = None, np.zeros(stages + 2), np.zeros((size, stages + 2))
 
     for first in range(0, dry.size, _BLOCK_SAMPLES):
-        # These start one sample early.
-        x, dx = (each[..., first : first + _BLOCK_SAMPLES + 1] for each in (toned, tone_changes))
-        seconds = (position + first + np.arange(x.size - 1)) / sample_rate
-        log2_hz, moves = sweep_at(guess, seconds, shapes)
-        p = pole(torch.from_numpy(log2_hz), sample_rate)
-        loop = Loop(p, q, feedback, delay, stages)
-        result, state = loop.run(torch.from_numpy(x[1:]), state)
-        values = result.numpy()
-        history = np.vstack([last_values, values])
-        past, last_values = history[1:-1], history[-2:]
+        x = toned[first : first + _BLOCK_SAMPLES]
+        log2_hz, moves = sweep_at(
+            guess, (position + first + np.arange(len(x))) / sample_rate, shapes
+        )
+        hz = 2 ** _dual.Dual(log2_hz, {_OCTAVE: np.ones(len(x))})
+        loop = Loop(_dual, settings, hz, rates)
+        at_input, last_input = loop.drive(_dual, x, last_input)
+        a = rows(np, [_dual.value_of(weight) for weight in loop.weights], spread)
+        values = allpole.forward(np.outer(at_input.value, spread[0, :, 0]).ravel(), a, state=state)
+        history = np.concatenate([state[::-1], values])
+        state, values = history[: -stages - 3 : -1], values.reshape(len(x), -1)
+        drives = _loop_drive(loop, at_input, history, spread)
+        per_octave = np.column_stack([drive.slopes[_OCTAVE] for drive in drives])
+        others = [row for row in drives[0].slopes if row != _OCTAVE]
 
         # Most points of the sweep have no part in a given block.
         ringing = np.abs(dstate[swept]).max(1) > _DIED_AWAY * np.abs(values).max()
         moving = moves.any(1) | ringing
-        rows = np.append(at_input, swept[moving])
-        drive = np.zeros((rows.size, *values.shape))
-        drive[: at_input.size, :, 0] = _drive_at_input(loop, vector, history, x, dx)
-        per_octave = _drive_per_octave(loop, values, past)
-        np.einsum("jt,tk->jtk", moves[moving], per_octave, out=drive[at_input.size :])
-        changes, dstate[rows] = allpole.forward(
-            drive.reshape(rows.size, -1), loop.a.numpy(), state=dstate[rows], return_state=True
+        active = np.append(others, swept[moving])
+        drive = np.zeros((active.size, *values.shape))
+        drive[: len(others), :, 0] = _dual.jacobian(drives[0], others)
+        np.einsum("jt,tk->jtk", moves[moving], per_octave, out=drive[len(others) :])
+        changes, dstate[active] = allpole.forward(
+            drive.reshape(active.size, -1), a, state=dstate[active], return_state=True
         )
-        changes = changes.reshape(drive.shape)
-
-        jacobian = np.zeros((size, len(values)))
-        jacobian[rows] = vector[LOOP] * changes[..., 0] + vector[WET] * changes[..., -1]
-        jacobian[TONE] += vector[DRY] * dx[:, 1:]
-        jacobian[MIX] = x[1:], values[:, 0], values[:, -1]
-        yield vector[MIX] @ jacobian[MIX], jacobian
+        slopes = dict(zip(active.tolist(), changes.reshape(drive.shape), strict=True))
+        y = mix(settings, x, _dual.Dual(values, slopes))
+        yield y.value, _dual.jacobian(y, range(size))
 
 
-def _linearise_tone(
-    vector: np.ndarray, dry: np.ndarray, sample_rate: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the tone stage's output, and its derivative in each of the stage's parameters."""
+def _loop_drive(loop: Loop, at_input: Any, history: np.ndarray, spread: np.ndarray) -> list[Any]:
+    """Return the right side of each of the loop's rows, with the past values held fixed.
 
-    def coefficients(tone: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        corners, gains = tone.tensor_split([CORNERS.stop - CORNERS.start])
-        return design.cascade(zip(*tone_sections(pole(corners, sample_rate), gains), strict=True))
-
-    tone = torch.tensor(vector[TONE])
-    b, a = (each.numpy() for each in coefficients(tone))
-    db, da = (
-        each.T[:, None].numpy() for each in torch.autograd.functional.jacobian(coefficients, tone)
-    )
-    x = allpole.iir(dry, b, a)
-    return x, allpole.tangent(allpole.fir(dry, db), da, a, x)
-
-
-def _drive_at_input(
-    loop: Loop,
-    vector: np.ndarray,
-    history: np.ndarray,
-    x: np.ndarray,
-    dx: np.ndarray,
-) -> np.ndarray:
-    """Differentiate the loop's input in the feedback, its high-pass, its delay and the tone stage.
-
-    `history` holds the loop's values from two samples before the block.
+    `history` is the all-pole filter's output, after its state.
     """
-    q, rises = float(loop.q), np.diff(history[:, -1]) / 2
-    bend = rises[:-1] - rises[1:]
-    rise = rises[1:] + vector[LOOP_DELAY] * bend
-    per_feedback = (1 + q) * rise
-    per_highpass = float(pole_slope(loop.q)) * (vector[FEEDBACK] * rise + history[1:-1, 0] - x[:-1])
-    per_delay = (1 + q) * vector[FEEDBACK] * bend
-    per_tone = dx[:, 1:] - q * dx[:, :-1]
-    return loop.drive_gain.numpy() * np.vstack([per_feedback, per_highpass, per_delay, per_tone])
-
-
-def _drive_per_octave(loop: Loop, values: np.ndarray, past: np.ndarray) -> np.ndarray:
-    """Differentiate each of the loop's equations in log2 of the break frequency."""
-    stages = pole_slope(loop.powers[1]).numpy() * (values[:, :-1] + past[:, 1:]).T
-    at_output = sum(s * gain.numpy() for s, gain in zip(stages, loop.powers[-2::-1], strict=True))
-    return np.column_stack([(loop.at_once * loop.drive_gain).numpy() * at_output, *stages])
+    _, width, order = spread.shape
+    drives = [at_input] + [0] * (width - 1)
+    for weight, row, lag in np.argwhere(spread):
+        past = history[order + row - lag - 1 :: width][: len(at_input)]
+        drives[row] = drives[row] + loop.weights[weight] * (-spread[weight, row, lag] * past)
+    return drives

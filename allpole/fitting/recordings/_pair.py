@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from allpole._core.operands import check_sample_rate
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole._io.audio import AudioReader
 from allpole._io.files import StrPath
 from allpole.fitting.recordings._alignment import Match, find_match
 from allpole.fitting.recordings._drift import find_drift, remove_drift, stays_lined_up
-from allpole.models._model import check_sample_rate
 
 MAX_SAMPLES = 2**24
 """The most that is used of a recording: 6 min 20 s at 44.1 kHz."""

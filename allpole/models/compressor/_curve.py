@@ -1,29 +1,22 @@
-"""The compressor's static curve: from the detector's power to a gain."""
+"""The static curve, with a gradient written by hand for ordinary training."""
 
+import functools
 import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from allpole_backends.torch._modes import transforming
+from allpole._core.operands import Namespace, namespace_of
+from allpole._dispatch import is_transforming
+from allpole.models.compressor._path import static_gain
 
-LOG_POWER_PER_DB = math.log(10) / 10
 
-
-def static_gain(power: Tensor, slope: Tensor, makeup: Tensor) -> Tensor:
-    """Return `makeup * min(1, power ** (-slope / 2))`, for a power that is 1 at the threshold.
-
-    `slope` is `1 - 1 / ratio`. It and `makeup` are `(..., 1)`.
-    """
-    if torch.compiler.is_compiling() or transforming():
-        return _formula(power, slope, makeup)
+def quick_static_gain(xp: Namespace, power: Tensor, slope: Tensor, makeup: Tensor) -> Tensor:
+    """Return `static_gain`, by the quickest way that is right. The last two are `(..., 1)`."""
+    if torch.compiler.is_compiling() or is_transforming():
+        return static_gain(xp, power, slope, makeup)
     return _InPlace.apply(*_broadcast_rows(power, slope, makeup))
-
-
-def _formula(power: Tensor, slope: Tensor, makeup: Tensor) -> Tensor:
-    # Flooring the power first keeps silence, and its gradient, finite.
-    return makeup * torch.threshold(power, 1, 1) ** (-slope / 2)
 
 
 def _broadcast_rows(*tensors: Tensor) -> list[Tensor]:
@@ -32,7 +25,7 @@ def _broadcast_rows(*tensors: Tensor) -> list[Tensor]:
 
 
 class _InPlace(torch.autograd.Function):
-    """`_formula` for ordinary training, where autograd's version costs as much as the filters.
+    """Autograd's version of the curve costs as much as all of the filters.
 
     It makes half as many signals. On a CPU, `log1p` and `exp2` take a third of the time
     of `pow`.
@@ -49,7 +42,8 @@ class _InPlace(torch.autograd.Function):
     def backward(ctx: Any, grad_gain: Tensor) -> tuple[Tensor, ...]:
         *inputs, excess, gain = ctx.saved_tensors
         if torch.is_grad_enabled():  # A higher derivative may follow.
-            return torch.func.vjp(_formula, *inputs)[1](grad_gain)
+            formula = functools.partial(static_gain, namespace_of(gain))
+            return torch.func.vjp(formula, *inputs)[1](grad_gain)
         power, slope, makeup = inputs
         grad_log = grad_gain * gain
         grad_slope = (grad_log[..., None, :] @ excess[..., None])[..., 0] / -2

@@ -1,20 +1,19 @@
-"""A feed-forward compressor. docs/compressor.md gives its equations."""
+"""The compressor as a Torch module."""
 
-import math
-from typing import Any, Literal, NamedTuple, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 import allpole
-from allpole import frequency_sampling
-from allpole._errors import ArgumentError, ArgumentTypeError
+from allpole._core.operands import namespace_of
+from allpole._errors import ArgumentError
 from allpole.models._fields import Fields
-from allpole.models._model import Effect
-from allpole.models.compressor._curve import static_gain
-from allpole.models.compressor._settings import (
+from allpole.models._module import EffectModule
+from allpole.models.compressor._curve import quick_static_gain
+from allpole.models.compressor._path import CompressorState, coefficients, gain
+from allpole.models.compressor._plain import CompressorBase
+from allpole.models.compressor._raw import (
     DECIBELS,
     HERTZ,
     MILLISECONDS,
@@ -23,48 +22,12 @@ from allpole.models.compressor._settings import (
     SHARE,
     Setting,
 )
-from allpole.models.compressor._tone import TAP_COUNT, low_shelf, tap_resampler
+from allpole.models.compressor._settings import NAMES, RANGES, Settings, read_settings, rounded
 
 Form: TypeAlias = Literal["default", "paper", "frequency-sampling"]
 
-# The paper's starting point. At 44.1 kHz, 0.14 ms is its RMS coefficient of 0.3.
-_PAPER_SETTINGS = {
-    "threshold_db": -10.0,
-    "ratio": 2.0,
-    "attack_ms": 50.0,
-    "release_ms": 50.0,
-    "rms_ms": 0.14,
-    "makeup_db": 0.0,
-}
-# These leave the sound as it is.
-_FURTHER_SETTINGS = {
-    "slow_mix": 0.0,
-    "slow_attack_ms": 50.0,
-    "slow_release_ms": 1000.0,
-    "highpass_hz": 0.0,
-    "shelf_hz": 500.0,
-    "shelf_db": 0.0,
-    "taps": np.eye(TAP_COUNT)[0],
-}
-_SETTINGS: dict[str, dict[str, Any]] = {
-    "default": _PAPER_SETTINGS | _FURTHER_SETTINGS,
-    "paper": _PAPER_SETTINGS,
-    "frequency-sampling": {k: v for k, v in _PAPER_SETTINGS.items() if k != "release_ms"},
-}
 
-
-class CompressorState(NamedTuple):
-    """The state of each filter, in the order of the signal path."""
-
-    power: Tensor | None = None
-    gain: Tensor | None = None
-    slow_gain: Tensor | None = None
-    taps: Tensor | None = None
-    shelf: Tensor | None = None
-    highpass: Tensor | None = None
-
-
-class Compressor(Effect):
+class Compressor(CompressorBase, EffectModule):
     """A feed-forward compressor: RMS detector, hard knee, attack and release, make-up gain.
 
     Each setting is an attribute that can be read, as a tensor in the unit it names, and set.
@@ -100,8 +63,6 @@ class Compressor(Effect):
     torch.Size([2, 512])
     """
 
-    kind = "compressor"
-
     threshold_db = Setting(DECIBELS)
     ratio = Setting(RATIO)
     attack_ms = Setting(MILLISECONDS)
@@ -126,17 +87,18 @@ class Compressor(Effect):
         **settings: Any,
     ) -> None:
         super().__init__(sample_rate)
-        if form not in list(_SETTINGS):
-            raise ArgumentError(f"form is {form!r}, but must be one of {', '.join(_SETTINGS)}")
-        if unknown := sorted(settings.keys() - _SETTINGS[form].keys()):
+        if form not in list(NAMES):
+            raise ArgumentError(f"form is {form!r}, but must be one of {', '.join(NAMES)}")
+        if unknown := sorted(settings.keys() - NAMES[form]):
             raise ArgumentError(
                 f"{unknown[0]} is not a setting of the {form} form, "
-                f"which has {', '.join(_SETTINGS[form])}"
+                f"which has {', '.join(NAMES[form])}"
             )
         self.form = form
         self.inverted = bool(inverted)
         self.raw = torch.nn.ParameterDict()
-        for name, value in (_SETTINGS[form] | settings).items():
+        for name in NAMES[form]:
+            value = settings.get(name, RANGES[name].start)
             raw = getattr(Compressor, name).to_raw(value, self.sample_rate)
             self.raw[name] = torch.nn.Parameter(raw.to(dtype or torch.get_default_dtype()))
 
@@ -147,8 +109,10 @@ class Compressor(Effect):
     def gain_db(self, x: Tensor) -> Tensor:
         """Return the gain that `(..., T)` audio gets before the make-up: 0 dB or less."""
         x = self._as_working_type(self._check_audio(x))
-        gain, _ = self._gain(x, CompressorState(), self.sample_rate)
-        return 20 * gain.log10() - self.makeup_db[..., None]
+        xp = namespace_of(x)
+        c = coefficients(xp, self._values(), self.sample_rate, self.sample_rate)
+        factor, _ = gain(xp, self._filters, c, x, CompressorState(), quick_static_gain)
+        return 20 * (factor / c.makeup).log10()
 
     def get_extra_state(self) -> Tensor:
         """Put the polarity and the offset, which do not train, in the `state_dict`."""
@@ -163,79 +127,22 @@ class Compressor(Effect):
         return f"{self.sample_rate:g} Hz, form={self.form!r}"
 
     def _process(self, x: Tensor, state: Any, sample_rate: float) -> tuple[Tensor, Any]:
-        state = self._check_state(state)
+        if state is not None and self.form == "frequency-sampling":
+            raise ArgumentError('the frequency-sampling form cannot stream; use form="paper"')
         x = self._as_working_type(x)
-        gain, state = self._gain(x, state, sample_rate)
-        y = (-x if self.inverted else x) * gain
-        if self.form != "default":
-            return y, state
-        b = self._taps_at(sample_rate)[..., None, :]
-        y, taps = allpole.fir(y, b, state=state.taps, return_state=True)
-        y, shelf = _shelve(y, self.shelf_hz, 10 ** (self.shelf_db / 20), sample_rate, state.shelf)
-        y, highpass = _shelve(y, self.highpass_hz, 0, sample_rate, state.highpass)
-        return y, state._replace(taps=taps, shelf=shelf, highpass=highpass)
+        return self._run(self._values(), x, state, sample_rate, self._filters, quick_static_gain)
 
-    def _gain(
-        self, x: Tensor, state: CompressorState, sample_rate: float
-    ) -> tuple[Tensor, CompressorState]:
-        """Return the gain, make-up included.
+    @property
+    def _filters(self) -> Any:
+        return _BySpectra if self.form == "frequency-sampling" else allpole
 
-        Scaling a filter's input scales its output, so the threshold and the make-up ride through
-        the filters and save passes over the signal. The state holds neither, and stays valid
-        when they change between blocks.
-        """
-        threshold = 10 ** (self.threshold_db[..., None] / 10)
-        makeup = 10 ** (self.makeup_db[..., None] / 20)
-        slope = self.raw["ratio"].sigmoid()[..., None]  # That is, 1 - 1 / ratio.
-
-        def coefficient(name: str) -> Tensor:
-            # The raw value is the logit of the coefficient at the model's own rate.
-            return -(logsigmoid(-self.raw[name]) * (self.sample_rate / sample_rate)).expm1()
-
-        def one_pole(name: str, scale: Tensor | float = 1) -> tuple[Tensor, Tensor]:
-            c = coefficient(name)[..., None]
-            return (c * scale)[..., None], (c - 1)[..., None]
-
-        def smooth(stage: str, last: Tensor | None) -> tuple[Tensor, Tensor]:
-            times = coefficient(f"{stage}attack_ms"), coefficient(f"{stage}release_ms")
-            first = makeup if last is None else makeup * last
-            y, last = allpole.smooth(target, *times, state=first, return_state=True)
-            return y, last / makeup
-
-        detector = one_pole("rms_ms", 1 / threshold)
-        if self.form == "frequency-sampling":
-            target = static_gain(frequency_sampling(x * x, *detector), slope, makeup)
-            # The smoother starts with no gain reduction, and an FFT at zero.
-            return makeup + frequency_sampling(target - makeup, *one_pole("attack_ms")), state
-        first_power = None if state.power is None else state.power / threshold
-        power, last_power = allpole.iir(x * x, *detector, state=first_power, return_state=True)
-        target = static_gain(power, slope, makeup)
-        gain, last_gain = smooth("", state.gain)
-        state = state._replace(power=last_power * threshold, gain=last_gain)
-        if self.form == "paper":
-            return gain, state
-        slow_gain, last_slow_gain = smooth("slow_", state.slow_gain)
-        mix = self.slow_mix[..., None].to(gain.dtype)
-        return gain.lerp(slow_gain, mix), state._replace(slow_gain=last_slow_gain)
-
-    def _taps_at(self, sample_rate: float) -> Tensor:
-        taps = self.taps
-        if taps.ndim == 0 or taps.shape[-1] == 0:
-            raise ArgumentError(
-                f"taps has the shape {tuple(taps.shape)}, but needs a tap or more on its last "
-                "axis; pass [1.0] for no filter"
-            )
-        if sample_rate == self.sample_rate:
-            return taps
-        # The host shifts by whole samples; the fraction that remains goes into the taps.
-        exact_offset = self.offset_samples * sample_rate / self.sample_rate
-        delay = exact_offset - self._offset_at(sample_rate)
-        matrix = tap_resampler(taps.shape[-1], self.sample_rate, sample_rate, delay)
-        return taps @ torch.from_numpy(matrix).to(taps)
-
-    def _offset_at(self, sample_rate: float) -> int:
-        # Rounding down leaves the taps a delay to make; an advance would boost the treble.
-        return math.floor(self.offset_samples * sample_rate / self.sample_rate)
+    def _values(self, dtype: torch.dtype | None = None) -> Settings:
+        values = {
+            name: getattr(Compressor, name).scale.to_setting(raw.to(dtype), self.sample_rate)
+            for name, raw in self.raw.items()
+        }
+        values.setdefault("release_ms", values["attack_ms"])
+        return Settings("default" if self.form == "default" else "paper", self.inverted, **values)
 
     def _as_working_type(self, x: Tensor) -> Tensor:
         """Check that the settings fit the batch, and never round them to the audio's type."""
@@ -247,54 +154,30 @@ class Compressor(Effect):
                     f"{name} has the batch axes {shape}, but x has {tuple(x.shape[:-1])}; "
                     "give one value, or one for each row"
                 )
-        return x.to(torch.promote_types(x.dtype, self.threshold_db.dtype))
-
-    def _check_state(self, state: Any) -> CompressorState:
-        if state is None:
-            return CompressorState()
-        if self.form == "frequency-sampling":
-            raise ArgumentError('the frequency-sampling form cannot stream; use form="paper"')
-        if not isinstance(state, CompressorState):
-            raise ArgumentTypeError(
-                f"state is {type(state).__name__}, but must be what a compressor returned "
-                "with return_state=True"
-            )
-        return state
+        return x.to(torch.promote_types(x.dtype, self.raw["ratio"].dtype))
 
     def _to_fields(self) -> dict[str, Any]:
         # Converting in float64 keeps a float32 model's short times exact.
-        settings = {
-            name: getattr(Compressor, name).scale.to_setting(raw.double(), self.sample_rate)
-            for name, raw in self.raw.items()
-        }
-        settings.setdefault("release_ms", settings["attack_ms"])
-        form = "default" if self.form == "default" else "paper"
-        return {"form": form, "inverted": self.inverted} | {
-            name: _without_rounding_noise(settings[name]) for name in _SETTINGS[form]
-        }
+        values = self._values(torch.float64)
+        numbers = {name: rounded(getattr(values, name)) for name in NAMES[values.form]}
+        return {"form": values.form, "inverted": values.inverted} | numbers
 
     @classmethod
     def _from_fields(cls, fields: Fields, sample_rate: float) -> Self:
-        form: Any = fields.choice("form", ["default", "paper"])
-        settings: dict[str, Any] = {}
-        for name in _SETTINGS[form]:
-            scale = getattr(cls, name).scale
-            settings[name] = (
-                fields.array(name, [None])
-                if name == "taps"
-                else fields.number(name, least=scale.least, most=scale.most)
-            )
-        inverted = fields.flag("inverted")
-        return cls(sample_rate, form=form, inverted=inverted, dtype=torch.float64, **settings)
+        given = {name: v for name, v in read_settings(fields)._asdict().items() if v is not None}
+        return cls(sample_rate, dtype=torch.float64, **given)
 
 
-def _shelve(
-    x: Tensor, corner_hz: Tensor, low_gain: Tensor | float, sample_rate: float, state: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    b, a = low_shelf(corner_hz, low_gain, sample_rate)
-    return allpole.iir(x, b[..., None, :], a[..., None, :], state=state, return_state=True)
+class _BySpectra:
+    """Stands in for the filters in the paper's baseline. Each starts from a constant signal."""
 
+    @staticmethod
+    def iir(x: Tensor, b: Tensor, a: Tensor, **_: Any) -> tuple[Tensor, Tensor]:
+        y = allpole.frequency_sampling(x, b, a)
+        return y, y[..., -1:]
 
-def _without_rounding_noise(setting: Tensor) -> Any:
-    """Keep 12 digits, so that a file says 100 where the trip through `raw` left 99.999...97."""
-    return np.vectorize(lambda value: float(f"{value:.12g}"), [float])(setting.tolist()).tolist()
+    @staticmethod
+    def smooth(x: Tensor, attack: Tensor, *_: Any, state: Tensor, **__: Any) -> tuple[Any, Any]:
+        c = attack[..., None, None]
+        y = state + allpole.frequency_sampling(x - state, c, c - 1)
+        return y, y[..., -1:]

@@ -1,109 +1,83 @@
-"""The compressor's settings: users' units outside, unconstrained parameters inside.
-
-The ratio and the three times of the paper's form are stored as the paper trains them.
-"""
+"""The compressor's settings in users' units: their names, ranges and starting values."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from allpole import design
-from allpole._errors import ArgumentError, ArgumentTypeError
+from allpole.models._fields import Fields
+from allpole.protocol import Array
 
-# Stands in for infinity: in float64, exp(-40) vanishes beside 1.
-_LARGEST_RAW = 40.0
-_MOST_DB = 300.0  # As a power, this still fits float32.
+TAP_COUNT = 8
+MOST_DB = 300.0  # As a power, this still fits float32.
 
 
-@dataclass(frozen=True)
-class Scale:
-    """Maps a raw parameter to its setting and back. Both functions take the sample rate too."""
+class Settings(NamedTuple):
+    """The fields of the model file. The paper's form ends at `makeup_db`."""
 
-    to_setting: Callable[[Tensor, float], Tensor]
-    to_raw: Callable[[Tensor, float], Tensor]
-    least: float = -math.inf
+    form: str
+    inverted: bool
+    threshold_db: Array
+    ratio: Array
+    attack_ms: Array
+    release_ms: Array
+    rms_ms: Array
+    makeup_db: Array
+    slow_mix: Array = None
+    slow_attack_ms: Array = None
+    slow_release_ms: Array = None
+    highpass_hz: Array = None
+    shelf_hz: Array = None
+    shelf_db: Array = None
+    taps: Array = None
+
+
+class Range(NamedTuple):
+    """The values that a setting may take, and the one that it starts at."""
+
+    start: Any
+    least: float = 0
     most: float = math.inf
-    infinite: bool = False
 
 
-def _reflected(raw: Tensor) -> Tensor:
-    """Unlike `abs`, this has a slope at zero, so a stage that starts switched off can learn."""
-    return torch.where(raw < 0, -raw, raw)
+# The paper's starting point. At 44.1 kHz, 0.14 ms is its RMS coefficient of 0.3.
+_PAPER = {
+    "threshold_db": Range(-10.0, -MOST_DB, MOST_DB),
+    "ratio": Range(2.0, 1),
+    "attack_ms": Range(50.0),
+    "release_ms": Range(50.0),
+    "rms_ms": Range(0.14),
+    "makeup_db": Range(0.0, -MOST_DB, MOST_DB),
+}
+# At their starting values, these leave the sound as it is.
+RANGES = _PAPER | {
+    "slow_mix": Range(0.0, 0, 1),
+    "slow_attack_ms": Range(50.0),
+    "slow_release_ms": Range(1000.0),
+    "highpass_hz": Range(0.0),
+    "shelf_hz": Range(500.0),
+    "shelf_db": Range(0.0, -MOST_DB, MOST_DB),
+    "taps": Range(np.eye(TAP_COUNT)[0], -math.inf),
+}
+NAMES = {
+    "default": list(RANGES),
+    "paper": list(_PAPER),
+    "frequency-sampling": [name for name in _PAPER if name != "release_ms"],
+}
 
 
-def _clamped(raw: Tensor) -> Tensor:
-    return raw.clamp(-_LARGEST_RAW, _LARGEST_RAW)
+def read_settings(fields: Fields) -> Settings:
+    """Check the "parameters" of a model file."""
+    form = fields.choice("form", ["default", "paper"])
+    values = {
+        name: fields.array(name, [None])
+        if name == "taps"
+        else np.float64(fields.number(name, least=RANGES[name].least, most=RANGES[name].most))
+        for name in NAMES[form]
+    }
+    return Settings(form, fields.flag("inverted"), **values)
 
 
-PLAIN = Scale(lambda raw, _: raw, lambda value, _: value)
-DECIBELS = Scale(lambda raw, _: raw.clamp(-_MOST_DB, _MOST_DB), PLAIN.to_raw, -_MOST_DB, _MOST_DB)
-RATIO = Scale(
-    lambda raw, _: 1 + _clamped(raw).exp(),
-    lambda ratio, _: _clamped((ratio - 1).log()),
-    1,
-    infinite=True,
-)
-MILLISECONDS = Scale(
-    lambda raw, rate: 1000 * design.coefficient_to_time(_clamped(raw).sigmoid(), sample_rate=rate),
-    lambda ms, rate: _clamped(design.time_to_coefficient(ms / 1000, sample_rate=rate).logit()),
-    0,
-)
-HERTZ = Scale(lambda raw, _: _clamped(_reflected(raw)).expm1(), lambda hz, _: hz.log1p(), 0)
-SHARE = Scale(lambda raw, _: _reflected((raw + 1) % 2 - 1), PLAIN.to_raw, 0, 1)
-
-
-class Setting:
-    """An attribute in users' units that is stored in the module's `raw` parameters."""
-
-    def __init__(self, scale: Scale) -> None:
-        self.scale = scale
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __get__(self, model: Any, owner: type | None = None) -> Any:
-        if model is None:
-            return self
-        if self.name not in model.raw:
-            raise AttributeError(self.name)
-        return self.scale.to_setting(model.raw[self.name], model.sample_rate)
-
-    def __set__(self, model: Any, value: Any) -> None:
-        if self.name not in model.raw:
-            raise ArgumentError(
-                f'{self.name} is not a setting of the {model.form} form; use form="default"'
-            )
-        old, raw = model.raw[self.name], self.to_raw(value, model.sample_rate)
-        if raw.shape == old.shape:
-            with torch.no_grad():
-                old.copy_(raw)  # An optimiser that holds the parameter keeps working.
-        else:
-            model.raw[self.name] = torch.nn.Parameter(raw.to(old), old.requires_grad)
-
-    def to_raw(self, value: Any, sample_rate: float) -> Tensor:
-        """Check a number, or an array of them, and return its raw value in float64."""
-        if isinstance(value, Tensor) and value.requires_grad:
-            raise ArgumentError(
-                f"{self.name} requires a gradient, which storing it would drop; detach it, or "
-                "pass it for one call with torch.func.functional_call"
-            )
-        try:
-            values = torch.as_tensor(value, dtype=torch.float64, device="cpu")
-        except (TypeError, ValueError, RuntimeError):
-            raise ArgumentTypeError(
-                f"{self.name} is {value!r}, but must be a number or an array of numbers"
-            ) from None
-        scale = self.scale
-        allowed = (values >= scale.least) & (values <= scale.most)
-        if not scale.infinite:
-            allowed &= values.isfinite()
-        if not allowed.all():
-            limits = {"at least": scale.least, "at most": scale.most}
-            stated = [f"{word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit)]
-            wanted = ", ".join(["a number" if scale.infinite else "a finite number", *stated])
-            raise ArgumentError(f"{self.name} is {values[~allowed][0]:g}, but must be {wanted}")
-        return scale.to_raw(values, sample_rate).clone()
+def rounded(setting: Array) -> Any:
+    """Keep 12 digits, so that a file says 100 where a conversion left 99.999...97."""
+    return np.vectorize(lambda value: float(f"{value:.12g}"), [float])(setting.tolist()).tolist()

@@ -2,15 +2,12 @@
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
-import torch
 
+from allpole._core.operands import Namespace
 from allpole._errors import ArgumentError
 from allpole.protocol import Array
-
-TAP_COUNT = 8
 
 _SPARE_TAPS = 8
 _MOST_RESAMPLED_TAPS = 1024
@@ -18,15 +15,16 @@ _CORNER = 0.05  # Of the lower rate. Errors count less and less above it, as mus
 _LEAST_WEIGHT = 1e-3
 
 
-def low_shelf(corner_hz: Array, low_gain: Array, sample_rate: float) -> tuple[Array, Array]:
+def low_shelf(
+    xp: Namespace, corner_hz: Array, low_gain: Array, sample_rate: float
+) -> tuple[Array, Array]:
     """Return `(b, a)` of the first-order filter with `low_gain` at 0 Hz and 1 at the top.
 
     A `low_gain` of zero makes it a high-pass. The corner is not pre-warped, so any frequency is
     stable at any rate.
     """
-    xp: Any = torch if isinstance(corner_hz, torch.Tensor) else np
     k = corner_hz * (math.pi / sample_rate)
-    b = xp.stack([(low_gain * k + 1) / (k + 1), (low_gain * k - 1) / (k + 1)], -1)
+    b = xp.stack([(low_gain * k + 1) / (k + 1), (low_gain * k - 1) / (k + 1)], axis=-1)
     return b, ((k - 1) / (k + 1))[..., None]
 
 

@@ -1,31 +1,45 @@
-"""The phaser's default form."""
+"""The phaser's default form as a Torch module."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
-import allpole
-from allpole.models._fields import Fields
-from allpole.models.phaser._base import PhaserBase, as_fields, parameter
-from allpole.models.phaser._circuit import Loop, interpolate, pole, tone_sections
-from allpole.models.phaser._paper import PaperPhaser
+from allpole.models._fields import as_fields
+from allpole.models.phaser._settings import Settings, read_settings
+from allpole.models.phaser._stored import PhaserModule, Scale
 
-_MAX_STAGES = 24
 _FEEDBACK_LIMIT = 1 - 1e-6
+_OCTAVES = Scale("log2_", torch.log2, torch.exp2)
+_SCALES = {
+    "rate_hz": _OCTAVES,
+    "sweep_hz": _OCTAVES,
+    "phase_cycles": Scale(),
+    "feedback": Scale(
+        "raw_",
+        lambda feedback: (feedback / _FEEDBACK_LIMIT).clamp(-1 + 1e-12, 1 - 1e-12).atanh(),
+        lambda raw: _FEEDBACK_LIMIT * raw.tanh(),
+    ),
+    "loop_highpass_hz": _OCTAVES,
+    "loop_delay_samples": Scale(to_setting=lambda raw: raw.clamp(0, 1)),
+    "dry_gain": Scale(),
+    "loop_gain": Scale(),
+    "wet_gain": Scale(),
+    "highpass_hz": _OCTAVES,
+    "shelf_hz": _OCTAVES,
+    "shelf_gain": Scale(),
+    "drift_cycles": Scale(),
+}
 
 
-class Phaser(PhaserBase):
+class Phaser(PhaserModule):
     """A chain of swept all-pass stages, with a high-pass in its feedback loop and a tone stage.
 
     The input passes the tone stage, giving `x`. The chain turns `u = x + feedback * highpass(v)`
     into `v`, and the output is `dry_gain * x + loop_gain * u + wet_gain * v`. For the paper's
     form, see `PaperPhaser`.
 
-    Every argument can be read back under its own name, and all but `sample_rate`, `stages` and
+    Every keyword can be read and assigned under its own name, and all but `stages` and
     `drift_step_s` are trainable. No training step takes a frequency or the feedback out of range.
 
     Parameters
@@ -66,7 +80,7 @@ class Phaser(PhaserBase):
     torch.Size([2, 100])
     """
 
-    form = "default"
+    form, _layout, _scales = "default", Settings, _SCALES
 
     def __init__(
         self,
@@ -89,135 +103,32 @@ class Phaser(PhaserBase):
         drift_step_s: float = 2.0,
     ) -> None:
         super().__init__(sample_rate)
-        self._read(
-            as_fields(
-                rate_hz=rate_hz,
-                sweep_hz=sweep_hz,
-                phase_cycles=phase_cycles,
-                stages=stages,
-                feedback=feedback,
-                loop_highpass_hz=loop_highpass_hz,
-                loop_delay_samples=loop_delay_samples,
-                dry_gain=dry_gain,
-                loop_gain=loop_gain,
-                wet_gain=wet_gain,
-                highpass_hz=highpass_hz,
-                shelf_hz=shelf_hz,
-                shelf_gain=shelf_gain,
-                drift_cycles=drift_cycles,
-                drift_step_s=drift_step_s,
-            )
+        fields = as_fields(
+            form=self.form,
+            rate_hz=rate_hz,
+            sweep_hz=sweep_hz,
+            phase_cycles=phase_cycles,
+            stages=stages,
+            feedback=feedback,
+            loop_highpass_hz=loop_highpass_hz,
+            loop_delay_samples=loop_delay_samples,
+            dry_gain=dry_gain,
+            loop_gain=loop_gain,
+            wet_gain=wet_gain,
+            highpass_hz=highpass_hz,
+            shelf_hz=shelf_hz,
+            shelf_gain=shelf_gain,
+            drift_cycles=drift_cycles,
+            drift_step_s=drift_step_s,
         )
+        self._store_all(read_settings(fields))
 
-    def _read(self, fields: Fields) -> None:
-        self.stages = fields.integer("stages", least=1, most=_MAX_STAGES)
-        self.log2_rate_hz = parameter(math.log2(fields.number("rate_hz", above=0)))
-        self.log2_sweep_hz = parameter(np.log2(fields.array("sweep_hz", [None], above=0)))
-        self.phase_cycles = parameter(fields.number("phase_cycles"))
-        share = fields.number("feedback", above=-1, below=1) / _FEEDBACK_LIMIT
-        self.raw_feedback = parameter(math.atanh(np.clip(share, -1 + 1e-12, 1 - 1e-12)))
-        self.log2_loop_highpass_hz = parameter(
-            math.log2(fields.number("loop_highpass_hz", above=0))
-        )
-        self.loop_delay_samples = parameter(fields.number("loop_delay_samples", least=0, most=1))
-        self.dry_gain = parameter(fields.number("dry_gain"))
-        self.loop_gain = parameter(fields.number("loop_gain"))
-        self.wet_gain = parameter(fields.number("wet_gain"))
-        self.log2_highpass_hz = parameter(math.log2(fields.number("highpass_hz", above=0)))
-        self.log2_shelf_hz = parameter(np.log2(fields.array("shelf_hz", [None], above=0)))
-        self.shelf_gain = parameter(fields.array("shelf_gain", [len(self.log2_shelf_hz)]))
-        drifts = fields.has("drift_cycles")
-        self.drift_cycles = parameter(fields.array("drift_cycles", [None])) if drifts else None
-        if drifts or fields.has("drift_step_s"):
-            self.drift_step_s = fields.number("drift_step_s", above=0)
-
-    @property
-    def rate_hz(self) -> Tensor:
-        """The LFO's rate."""
-        return self.log2_rate_hz.double().exp2()
-
-    @property
-    def sweep_hz(self) -> Tensor:
-        """The break frequency at evenly spaced points of one LFO cycle."""
-        return self.log2_sweep_hz.double().exp2()
-
-    @property
-    def feedback(self) -> Tensor:
-        """The loop's gain."""
-        return _FEEDBACK_LIMIT * self.raw_feedback.double().tanh()
-
-    @property
-    def loop_highpass_hz(self) -> Tensor:
-        """The corner of the high-pass in the loop."""
-        return self.log2_loop_highpass_hz.double().exp2()
-
-    @property
-    def highpass_hz(self) -> Tensor:
-        """The corner of the tone stage's high-pass."""
-        return self.log2_highpass_hz.double().exp2()
-
-    @property
-    def shelf_hz(self) -> Tensor:
-        """The corners of the tone stage's shelves."""
-        return self.log2_shelf_hz.double().exp2()
-
-    def break_hz(self, seconds: Tensor) -> Tensor:
-        """Return the stages' break frequency at each of the times."""
-        return self._log2_break_hz(seconds.double()).exp2()
-
-    def _log2_break_hz(self, seconds: Tensor) -> Tensor:
-        cycles = self.rate_hz * seconds + self.phase_cycles
-        if self.drift_cycles is not None:
-            steps = (seconds / self.drift_step_s).clamp(0, len(self.drift_cycles) - 1)
-            cycles = cycles + interpolate(self.drift_cycles.double(), steps)
-        return interpolate(self.log2_sweep_hz.double(), cycles * len(self.log2_sweep_hz))
-
-    def _limited_delay(self) -> Tensor:
-        return self.loop_delay_samples.double().clamp(0, 1)
-
-    def _filter(
-        self, x: Tensor, samples: Tensor, filters: Any, sample_rate: float
-    ) -> tuple[Tensor, Any]:
-        corners = torch.cat([self.log2_highpass_hz[None], self.log2_shelf_hz]).double()
-        sections = tone_sections(pole(corners, sample_rate), self.shelf_gain)
-        *tone_states, loop_state = filters or [None] * (len(corners) + 1)
-        for i, (b, a) in enumerate(zip(*sections, strict=True)):
-            x, tone_states[i] = allpole.iir(x, b, a, state=tone_states[i], return_state=True)
-        loop = Loop(
-            pole(self._log2_break_hz(samples / sample_rate), sample_rate),
-            pole(self.log2_loop_highpass_hz.double(), sample_rate),
-            self.feedback,
-            (self._limited_delay() * (sample_rate / self.sample_rate)).clamp(max=1),
-            self.stages,
-        )
-        values, loop_state = loop.run(x, loop_state)
-        y = self.dry_gain * x + self.loop_gain * values[..., 0] + self.wet_gain * values[..., -1]
-        return y, (*tone_states, loop_state)
+    def _store(self, name: str, value: Any) -> None:
+        if name != "drift_step_s" or value is not None:  # A steady LFO's file leaves it out.
+            super()._store(name, value)
 
     def _to_fields(self) -> dict[str, Any]:
-        drift = {"drift_step_s": self.drift_step_s, "drift_cycles": self.drift_cycles}
-        return {
-            "form": self.form,
-            "stages": self.stages,
-            "rate_hz": self.rate_hz,
-            "phase_cycles": self.phase_cycles,
-            "feedback": self.feedback,
-            "loop_highpass_hz": self.loop_highpass_hz,
-            "loop_delay_samples": self._limited_delay(),
-            "dry_gain": self.dry_gain,
-            "loop_gain": self.loop_gain,
-            "wet_gain": self.wet_gain,
-            "highpass_hz": self.highpass_hz,
-            "shelf_hz": self.shelf_hz,
-            "shelf_gain": self.shelf_gain,
-            "sweep_hz": self.sweep_hz,
-            **({} if self.drift_cycles is None else drift),
-        }
-
-    @classmethod
-    def _from_fields(cls, fields: Fields, sample_rate: float) -> Any:
-        if fields.choice("form", [cls.form, PaperPhaser.form]) == PaperPhaser.form:
-            return PaperPhaser._from_fields(fields, sample_rate)
-        model = cls(sample_rate)
-        model._read(fields)
-        return model
+        fields = super()._to_fields()
+        if self.drift_cycles is None:
+            del fields["drift_step_s"]
+        return fields

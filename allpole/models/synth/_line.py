@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from allpole._core.operands import check_sample_rate
 from allpole._errors import ArgumentError
 from allpole.models._fields import Fields
 from allpole.models._model import Model
@@ -56,7 +57,7 @@ class LineNote:
     curves: dict[str, np.ndarray]
 
 
-class SynthLine(Model):
+class SynthLine(Model, torch.nn.Module):
     """Notes for one voice of an `AcidSynth`: each starts from rest and silences the one before.
 
     Parameters
@@ -77,7 +78,8 @@ class SynthLine(Model):
     def __init__(
         self, sample_rate: float, notes: Iterable[LineNote], *, length: int, filter: Any, hop: int
     ) -> None:
-        super().__init__(sample_rate)
+        super().__init__()
+        self.sample_rate = check_sample_rate(sample_rate)
         self.synth = AcidSynth(sample_rate, filter=check_line_filter(filter), hop=hop)
         self.notes = list(notes)
         self.length = check_count("length", length)

@@ -12,6 +12,7 @@ from allpole.fitting import _effect, fit_compressor
 from allpole.fitting._effect import pair_from_arrays
 from allpole.fitting.compressor import _problem, _search
 from allpole.fitting.compressor._parameters import PAPER_SIZE, TONE_SIZE, to_model
+from allpole.models._file import converted
 from support.compressor_takes import FF_A, FF_B, FF_C, FURTHER, RATE, compress, delayed, esr, plucks
 
 RECOVERED_ESR = 1e-6
@@ -157,7 +158,8 @@ def test_the_least_squares_problem_is_the_module_with_its_exact_jacobian(size, m
     def output(point):
         return np.concatenate([y for y, _, _ in problem.blocks(point)])
 
-    y = to_model(point, RATE, "default", inverted=True, lead=0)(torch.tensor(x)).detach()
+    model = to_model(point, RATE, "default", inverted=True, lead=0)
+    y = converted(model, plain=False)(torch.tensor(x)).detach()
     np.testing.assert_allclose(output(point), signal.lfilter([1, -1], [1, -0.995], y), atol=1e-9)
     jacobian = np.hstack([rows for _, rows, _ in problem.blocks(point, linearise=True)])
     for row, step in zip(jacobian, 1e-5 * np.eye(size), strict=True):

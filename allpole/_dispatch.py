@@ -1,0 +1,7 @@
+"""Temporary."""
+
+
+def is_transforming() -> bool:
+    from allpole_backends.torch._modes import transforming
+
+    return transforming()

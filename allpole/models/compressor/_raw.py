@@ -1,0 +1,98 @@
+"""The unconstrained parameters in which the Torch module stores its settings.
+
+The ratio and the three times of the paper's form are stored as the paper trains them.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from allpole._errors import ArgumentError, ArgumentTypeError
+from allpole.models._module import check_storable, stored
+from allpole.models.compressor._path import FASTEST_DECAY, TIME_CONSTANTS_PER_RISE
+from allpole.models.compressor._settings import MOST_DB, RANGES
+
+_LARGEST_RAW = FASTEST_DECAY  # Stands in for infinity.
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Maps a raw parameter to its setting and back. Both functions take the sample rate too."""
+
+    to_setting: Callable[[Tensor, float], Tensor]
+    to_raw: Callable[[Tensor, float], Tensor]
+
+
+def _reflected(raw: Tensor) -> Tensor:
+    """Unlike `abs`, this has a slope at zero, so a stage that starts switched off can learn."""
+    return torch.where(raw < 0, -raw, raw)
+
+
+def _clamped(raw: Tensor) -> Tensor:
+    return raw.clamp(-_LARGEST_RAW, _LARGEST_RAW)
+
+
+def _milliseconds(raw: Tensor, sample_rate: float) -> Tensor:
+    """The raw value is the logit of the coefficient at the model's own rate."""
+    time_ms = (-1000 * TIME_CONSTANTS_PER_RISE / sample_rate) / logsigmoid(-_clamped(raw))
+    return torch.where(raw >= _LARGEST_RAW, 0, time_ms)
+
+
+def _raw_time(time_ms: Tensor, sample_rate: float) -> Tensor:
+    return _clamped((1000 * TIME_CONSTANTS_PER_RISE / sample_rate / time_ms.abs()).expm1().log())
+
+
+PLAIN = Scale(lambda raw, _: raw, lambda value, _: value)
+DECIBELS = Scale(lambda raw, _: raw.clamp(-MOST_DB, MOST_DB), PLAIN.to_raw)
+RATIO = Scale(lambda raw, _: 1 + _clamped(raw).exp(), lambda ratio, _: _clamped((ratio - 1).log()))
+MILLISECONDS = Scale(_milliseconds, _raw_time)
+HERTZ = Scale(lambda raw, _: _clamped(_reflected(raw)).expm1(), lambda hz, _: hz.log1p())
+SHARE = Scale(lambda raw, _: _reflected((raw + 1) % 2 - 1), PLAIN.to_raw)
+
+
+class Setting:
+    """An attribute in users' units that is stored in the module's `raw` parameters."""
+
+    def __init__(self, scale: Scale) -> None:
+        self.scale = scale
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, model: Any, owner: type | None = None) -> Any:
+        if model is None:
+            return self
+        if self.name not in model.raw:
+            raise AttributeError(self.name)
+        return self.scale.to_setting(model.raw[self.name], model.sample_rate)
+
+    def __set__(self, model: Any, value: Any) -> None:
+        if self.name not in model.raw:
+            raise ArgumentError(
+                f'{self.name} is not a setting of the {model.form} form; use form="default"'
+            )
+        model.raw[self.name] = stored(model.raw[self.name], self.to_raw(value, model.sample_rate))
+
+    def to_raw(self, value: Any, sample_rate: float) -> Tensor:
+        """Check a number, or an array of them, and return its raw value in float64."""
+        check_storable(self.name, value)
+        try:
+            values = torch.as_tensor(value, dtype=torch.float64, device="cpu")
+        except (TypeError, ValueError, RuntimeError):
+            raise ArgumentTypeError(
+                f"{self.name} is {value!r}, but must be a number or an array of numbers"
+            ) from None
+        _, least, most = RANGES[self.name]
+        may_be_infinite = self.scale is RATIO
+        allowed = (values >= least) & (values <= most) & (values.isfinite() | may_be_infinite)
+        if not allowed.all():
+            limits = {"at least": least, "at most": most}
+            stated = [f"{word} {limit:g}" for word, limit in limits.items() if math.isfinite(limit)]
+            wanted = ", ".join(["a number" if may_be_infinite else "a finite number", *stated])
+            raise ArgumentError(f"{self.name} is {values[~allowed][0]:g}, but must be {wanted}")
+        return self.scale.to_raw(values, sample_rate).clone()

@@ -1,0 +1,110 @@
+"""The phaser as the paper defines it, as a Torch module."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import allpole
+from allpole._core.operands import namespace_of
+from allpole.models._fields import as_fields
+from allpole.models.phaser._paper_path import FEEDBACK_LIMIT, coefficients, hop_samples, poles
+from allpole.models.phaser._settings import MLP_WIDTHS, PaperSettings, read_settings
+from allpole.models.phaser._stored import PhaserModule, Scale
+
+_SCALES = dict.fromkeys(PaperSettings._fields[2:-1], Scale()) | {
+    "feedback": Scale(to_setting=lambda raw: raw.clamp(-FEEDBACK_LIMIT, FEEDBACK_LIMIT))
+}
+
+
+class PaperPhaser(PhaserModule):
+    """The paper's phaser: 182 parameters that drive one sixth-order time-varying filter.
+
+    At the control rate, the damped LFO `amplitude * exp(-sigma**2 * t) * cos(2 * pi * rate_hz * t
+    + phase_radians)` passes an MLP with three hidden layers of 8, giving `w`. The all-pass pole is
+    `p = tanh(tan(pi / 4 - bias - depth * (1 + w) / 2))`, interpolated to every sample. The filter
+    is `BQ(z) * (through_gain + A(z) / (1 - feedback * A(z)))` in direct form I, where
+    `A(z) = ((p - 1/z) / (1 - p/z))**4`.
+
+    Parameters
+    ----------
+    sample_rate
+        In Hz.
+    hop_ms
+        The time between control points, rounded to whole samples. The paper takes 10 for fast
+        LFOs, and up to 160 for slow ones.
+    rate_hz, phase_radians, sigma, amplitude, depth, bias
+        As above.
+    through_gain, feedback
+        The paper's `g1` and `g2`. Feedback acts up to 0.999 either way.
+    biquad_b, raw_biquad_a
+        The biquad, flat at first. Its `a` is `design.stability_triangle(raw_biquad_a)`.
+
+    Attributes
+    ----------
+    mlp
+        Drawn from Torch's random generator.
+    """
+
+    form, _layout, _scales = "paper", PaperSettings, _SCALES
+
+    def __init__(
+        self,
+        sample_rate: float,
+        *,
+        hop_ms: float = 10.0,
+        rate_hz: float = 1.0,
+        phase_radians: float = 0.0,
+        sigma: float = 0.6,
+        amplitude: float = 1.0,
+        depth: float = 0.25,
+        bias: float = -0.3,
+        through_gain: float = 1.0,
+        feedback: float = 0.01,
+        biquad_b: Sequence[float] = (1.0, 0.0, 0.0),
+        raw_biquad_a: Sequence[float] = (0.0, 0.0),
+    ) -> None:
+        super().__init__(sample_rate)
+        self.mlp = torch.nn.ModuleList(
+            torch.nn.Linear(inputs, outputs, dtype=torch.float64)
+            for inputs, outputs in itertools.pairwise(MLP_WIDTHS)
+        )
+        fields = as_fields(
+            form=self.form,
+            hop_ms=hop_ms,
+            rate_hz=rate_hz,
+            phase_radians=phase_radians,
+            sigma=sigma,
+            amplitude=amplitude,
+            depth=depth,
+            bias=bias,
+            through_gain=through_gain,
+            feedback=feedback,
+            biquad_b=biquad_b,
+            raw_biquad_a=raw_biquad_a,
+            mlp=self._setting("mlp"),
+        )
+        self._store_all(read_settings(fields))
+
+    def frequency_sampled(self, x: Tensor) -> Tensor:
+        """Return the paper's baseline: the same filter, approximated frame by frame with FFTs.
+
+        `x`, `(..., T)`, is a whole signal at the model's rate. A frame is four hops long.
+        """
+        x, xp, settings = self._check_audio(x), namespace_of(x), self._settings()
+        hop = hop_samples(settings, self.sample_rate)
+        rows = torch.arange(-(-x.shape[-1] // hop) + 1, dtype=torch.float64, device=x.device)
+        b, a = coefficients(xp, settings, poles(xp, settings, rows * hop / self.sample_rate), 0.0)
+        return allpole.frequency_sampling(x.double(), b, a, hop=hop).to(x.dtype)
+
+    def _setting(self, name: str) -> Any:
+        if name != "mlp":
+            return super()._setting(name)
+        return [{"weight": each.weight.double(), "bias": each.bias.double()} for each in self.mlp]
+
+    def _store_all(self, values: Any) -> None:
+        super()._store_all(values)
+        for layer, saved in zip(self.mlp, values.mlp, strict=True):
+            layer.load_state_dict({name: torch.tensor(value) for name, value in saved.items()})

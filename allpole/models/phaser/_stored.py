@@ -1,0 +1,89 @@
+"""How the Torch modules of both forms keep their settings in parameters."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from allpole.models._fields import Fields, as_fields
+from allpole.models._module import EffectModule, check_storable, stored
+from allpole.models.phaser._plain import PhaserBase, PhaserState
+from allpole.models.phaser._settings import read_settings
+
+
+class Scale(NamedTuple):
+    """A setting that trains as the parameter `prefix + name`."""
+
+    prefix: str = ""
+    to_raw: Callable[[Tensor], Tensor] = torch.clone
+    to_setting: Callable[[Tensor], Tensor] = lambda raw: raw
+
+
+class PhaserModule(PhaserBase, EffectModule):
+    """A phaser whose settings are checked as those of a file are, however they are given."""
+
+    form: ClassVar[str]
+    _layout: ClassVar[Any]
+    """The named tuple of the form's settings."""
+    _scales: ClassVar[dict[str, Scale]]
+    """The settings that train, in the order of their parameters."""
+
+    @staticmethod
+    def state_at(position: int | Tensor) -> PhaserState:
+        """Return a state with the filters at rest and the LFO where it is at sample `position`.
+
+        To train on a batch of excerpts from one recording, pass their first samples' numbers.
+        """
+        return PhaserBase.state_at(torch.as_tensor(position))
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self._scales and self._scales[name].prefix:
+            return self._setting(name)
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Torch's own tools swap parameters, and put plain tensors in the place of removed ones.
+        scale = self._scales.get(name, Scale())
+        is_swap = isinstance(value, torch.nn.Parameter) or (
+            isinstance(value, Tensor) and name in self._scales and name not in self._parameters
+        )
+        if name not in self._layout._fields or name == "mlp" or (is_swap and not scale.prefix):
+            super().__setattr__(name, value)
+            return
+        check_storable(name, value)
+        values = read_settings(as_fields(**self._settings()._asdict() | {name: value}))
+        self._store(name, getattr(values, name))
+
+    def _setting(self, name: str) -> Any:
+        scale = self._scales.get(name)
+        value = getattr(self, name if scale is None else scale.prefix + name)
+        return value if scale is None or value is None else scale.to_setting(value.double())
+
+    def _settings(self) -> Any:
+        return self._layout(*[self._setting(name) for name in self._layout._fields])
+
+    def _store(self, name: str, value: Any) -> None:
+        if name in self._scales and value is not None:
+            scale = self._scales[name]
+            name, raw = scale.prefix + name, scale.to_raw(torch.tensor(value))
+            old = self._parameters.get(name)
+            device = next(self.parameters(), raw).device
+            value = torch.nn.Parameter(raw.to(device)) if old is None else stored(old, raw)
+        super().__setattr__(name, value)
+
+    def _store_all(self, values: Any) -> None:
+        for name in dict.fromkeys([*self._scales, *values._fields]):
+            if name not in ("form", "mlp"):
+                self._store(name, getattr(values, name))
+
+    def _to_fields(self) -> dict[str, Any]:
+        return {name: v for name, v in self._settings()._asdict().items() if v is not None}
+
+    @classmethod
+    def _from_fields(cls, fields: Fields, sample_rate: float) -> Self:
+        # Layers draw their initial weights, which must not move the caller's random sequence.
+        with torch.random.fork_rng(devices=[]):
+            model = cls(sample_rate)
+        model._store_all(read_settings(fields))
+        return model
