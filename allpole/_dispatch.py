@@ -1,7 +1,40 @@
-"""Temporary."""
+"""Sends a checked call to its backend. No other module knows of the Torch wrapper.
+
+`library` names the arrays' library, and `argument` is the caller's `backend` argument.
+"""
+
+from typing import Any
+
+from allpole import _registry
+from allpole._core.arguments import state_size
+from allpole._core.arrays import filled
+from allpole.protocol import Array, Timing
+
+
+def run(method: str, argument: str | None, library: str, *arguments: Any) -> Any:
+    """Call a protocol method on the chosen backend. Arrays of `library` go in and come out."""
+    if library == "torch":
+        import allpole_backends.torch
+
+        return allpole_backends.torch.run(argument, method, arguments)
+    return getattr(_registry.chosen_for(library, argument), method)(*arguments)
+
+
+def run_filter(
+    method: str, argument: str | None, library: str, *arrays: Array, timing: Timing
+) -> Array:
+    """Run "forward", "fir" or "iir" on `(x, b, a, state)`, of which all but `x` may be None."""
+    x, b, a, state = arrays
+    # The wrapper makes its own zeros, since a small tensor costs more than a short block.
+    if state is None and library != "torch":
+        state = filled(library, x, (1,) * (x.ndim - 1) + (state_size(b, a),))
+    if method == "iir":
+        return run(method, argument, library, x, b, a, state, timing)
+    return run(method, argument, library, x, a if b is None else b, state, timing)
 
 
 def is_transforming() -> bool:
-    from allpole_backends.torch._modes import transforming
+    """Tell whether a `torch.func` transform or forward-mode differentiation is under way."""
+    import allpole_backends.torch
 
-    return transforming()
+    return allpole_backends.torch.transforming()

@@ -13,6 +13,10 @@ class ArgumentTypeError(AllpoleError, TypeError):
     """An argument has the wrong type."""
 
 
+class NotWholeError(ArgumentError, ArgumentTypeError):
+    """A count is no whole number, which callers may catch as a wrong value or a wrong type."""
+
+
 class FileError(AllpoleError, ValueError):
     """A file cannot be read or written, or does not hold what it should."""
 

@@ -3,24 +3,20 @@
 from typing import Any, Literal
 
 from allpole._core.arguments import (
+    PAST_OUTPUTS,
     align_batches,
-    check_initial_state,
+    check_filter,
     check_rows,
     check_signal,
     check_size,
-    check_state,
-    check_taps,
     check_timing,
 )
 from allpole._core.arrays import filled, is_complex, namespace, on_own_device, unify
+from allpole._dispatch import run, run_filter
 from allpole._errors import ArgumentError, ArgumentTypeError
-from allpole._registry import run
 from allpole.protocol import Array, Gradients
 
 Interpolation = Literal["linear", "hold"]
-
-_PAST_OUTPUTS = "one past output for each coefficient of a, the newest first"
-_PAST_INPUTS = "one past input for each tap of b but the first, the newest first"
 
 
 def forward(
@@ -67,15 +63,7 @@ def forward(
     >>> allpole.forward([1.0, 0.0, 0.0], [-0.5])
     array([1.  , 0.5 , 0.25])
     """
-    names = ("x", "a", "state")
-    library, (x, a, state) = unify(names, (x, a, state))
-    timing = check_timing(hop, interpolation)
-    a = check_rows("a", a, check_signal("x", x), hop)
-    order = a.shape[-1]
-    state = check_initial_state(state, order, _PAST_OUTPUTS, library, x)
-    x, a, state = align_batches(names, (x, a, state), (1, 2, 1))
-    y = run("forward", backend, library, x, a, state, timing)
-    return (y, _next_state(library, y, y, state, order)) if return_state else y
+    return _filter("forward", x, None, a, state, return_state, hop, interpolation, backend)
 
 
 @on_own_device
@@ -124,7 +112,7 @@ def adjoint(
     check_signal("grad_y", grad_y)
     _check_same_shape("grad_y", grad_y, tuple(y.shape), "the shape of y")
     a = check_rows("a", given_a, length, hop)
-    state = check_state("state", given_state, a.shape[-1], _PAST_OUTPUTS, library, y)
+    state = _or_zeros("state", given_state, a.shape[-1], PAST_OUTPUTS, library, y)
     _check_within_batch("a", a, 2, y)
     _check_within_batch("state", state, 1, y)
     y, a, state = align_batches(("y", "a", "state"), (y, a, state), (1, 2, 1))
@@ -188,9 +176,9 @@ def tangent(
     length = check_signal("y", y)
     a = check_rows("a", a, length, hop)
     order = a.shape[-1]
-    state = check_state("state", state, order, _PAST_OUTPUTS, library, y)
-    dstate = check_state("dstate", dstate, order, _PAST_OUTPUTS, library, y)
-    dx = check_state("dx", dx, length, "as many samples as y", library, y)
+    state = _or_zeros("state", state, order, PAST_OUTPUTS, library, y)
+    dstate = _or_zeros("dstate", dstate, order, PAST_OUTPUTS, library, y)
+    dx = _or_zeros("dx", dx, length, "as many samples as y", library, y)
     da = filled(library, a, (1, order)) if da is None else check_rows("da", da, length, hop)
     check_size("da", da, order, "as many coefficients as a")
     arrays = align_batches(names, (y, a, state, dx, da, dstate), (1, 2, 1, 1, 2, 1))
@@ -225,15 +213,7 @@ def fir(
     >>> allpole.fir([1.0, 2.0, 3.0], [1.0, -1.0])
     array([1., 1., 1.])
     """
-    names = ("x", "b", "state")
-    library, (x, b, state) = unify(names, (x, b, state))
-    timing = check_timing(hop, interpolation)
-    b = check_rows("b", b, check_signal("x", x), hop)
-    zeros = check_taps(b)
-    state = check_initial_state(state, zeros, _PAST_INPUTS, library, x)
-    x, b, state = align_batches(names, (x, b, state), (1, 2, 1))
-    y = run("fir", backend, library, x, b, state, timing)
-    return (y, _next_state(library, y, x, state, zeros)) if return_state else y
+    return _filter("fir", x, b, None, state, return_state, hop, interpolation, backend)
 
 
 def iir(
@@ -266,17 +246,7 @@ def iir(
     >>> allpole.iir([1.0, 0.0, 0.0], [0.5, 0.5], [-0.5])
     array([0.5  , 0.75 , 0.375])
     """
-    names = ("x", "b", "a", "state")
-    library, (x, b, a, state) = unify(names, (x, b, a, state))
-    timing = check_timing(hop, interpolation)
-    length = check_signal("x", x)
-    b, a = check_rows("b", b, length, hop), check_rows("a", a, length, hop)
-    zeros = check_taps(b)
-    meaning = "the past inputs for b, then the past outputs for a"
-    state = check_initial_state(state, zeros + a.shape[-1], meaning, library, x)
-    x, b, a, state = align_batches(names, (x, b, a, state), (1, 2, 2, 1))
-    y = run("iir", backend, library, x, b, a, state, timing)
-    return (y, _next_iir_state(library, y, x, state, zeros, a.shape[-1])) if return_state else y
+    return _filter("iir", x, b, a, state, return_state, hop, interpolation, backend)
 
 
 def smooth(
@@ -322,6 +292,29 @@ def smooth(
     arrays = align_batches(names, (x, falling[..., None], rising[..., None], state), (1, 1, 1, 1))
     y = run("smooth", backend, library, *arrays)
     return (y, _next_state(library, y, y, arrays[-1], 1)) if return_state else y
+
+
+def _filter(
+    method: str, x: Any, b: Any, a: Any, state: Any, return_state: bool, *options: Any
+) -> Any:
+    """Run `forward`, `fir` or `iir`. The `options` are `hop`, `interpolation` and `backend`."""
+    library, (x, b, a, state), timing = check_filter(method, x, b, a, state, *options[:2])
+    y = run_filter(method, options[2], library, x, b, a, state, timing=timing)
+    if not return_state:
+        return y
+    if b is None:
+        return y, _next_state(library, y, y, state, a.shape[-1])
+    if a is None:
+        return y, _next_state(library, y, x, state, b.shape[-1] - 1)
+    return y, _next_iir_state(library, y, x, state, b.shape[-1] - 1, a.shape[-1])
+
+
+def _or_zeros(name: str, array: Array, size: int, meaning: str, library: str, y: Array) -> Array:
+    """Check the last axis of an optional array, which by default is zeros that suit `y`."""
+    if array is None:
+        return filled(library, y, (1,) * (y.ndim - 1) + (size,))
+    check_size(name, array, size, meaning)
+    return array
 
 
 @on_own_device

@@ -1,22 +1,20 @@
-"""Finds the backends, chooses one for a call, and converts arrays for it."""
+"""Finds the backends, chooses one by name, and loads it."""
 
 import functools
 import importlib
 import os
-import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+from allpole._core.conversion import Converting
 from allpole._core.extras import explain_import_failure
 from allpole._errors import ArgumentError, ArgumentTypeError, UnavailableError
-from allpole.protocol import Array, Backend
+from allpole.protocol import Backend
 
 _ENVIRONMENT_VARIABLE = "ALLPOLE_BACKEND"
-_ENVIRONMENT_KEY = getattr(os.environ, "encodekey", str)(_ENVIRONMENT_VARIABLE)
-_ALWAYS_LOOK = (_ENVIRONMENT_KEY,)
 _ENTRY_POINT_GROUP = "allpole.backends"
 AUTO = "auto"
 _BUILT_IN = {
@@ -99,9 +97,6 @@ def choose(argument: str | None) -> tuple[str, str]:
     name = _context_choice.get()
     if name is not None:
         return name, "use_backend"
-    # Looking up an unset variable raises inside `os.environ`, which is slow for a short block.
-    if _ENVIRONMENT_KEY not in getattr(os.environ, "_data", _ALWAYS_LOOK):
-        return AUTO, _ENVIRONMENT_VARIABLE
     return os.environ.get(_ENVIRONMENT_VARIABLE, "").strip().lower() or AUTO, _ENVIRONMENT_VARIABLE
 
 
@@ -110,41 +105,17 @@ def automatic_name(on_cuda: bool) -> str:
     return "cupy" if on_cuda else _automatic_cpu_name()
 
 
-def run(method: str, argument: str | None, library: str, *arguments: Any) -> Any:
-    """Call a protocol method on the chosen backend. Arrays of `library` go in and come out."""
-    if library == "torch":
-        import allpole_backends.torch
-
-        return allpole_backends.torch.run(argument, method, arguments)
+def chosen_for(library: str, argument: str | None) -> Any:
+    """Return the chosen backend, made to take "numpy" or "cupy" arrays."""
     name, source = choose(argument)
-    return call(_load_choice(name, source, library == "cupy"), method, library, arguments)
-
-
-def call(backend: Backend, method: str, library: str, arguments: Sequence[Any]) -> Any:
-    """Call a protocol method with NumPy or CuPy arrays, converting them if the backend needs it."""
-    if backend.library == library:
-        return getattr(backend, method)(*arguments)
-    on_cuda = library == "cupy"
-
-    def send(value: Any) -> Any:
-        if not hasattr(value, "shape"):
-            return value
-        return backend.from_numpy(value.get() if on_cuda else value)
-
-    def fetch(array: Array | None) -> Array | None:
-        if array is None or not on_cuda:
-            return None if array is None else backend.to_numpy(array)
-        with arguments[0].device:
-            return sys.modules["cupy"].asarray(backend.to_numpy(array))
-
-    result = getattr(backend, method)(*map(send, arguments))
-    return tuple(map(fetch, result)) if isinstance(result, tuple) else fetch(result)
-
-
-def _load_choice(name: str, source: str, on_cuda: bool) -> Backend:
     if name == AUTO:
-        name, source = automatic_name(on_cuda), "default for data on a CUDA device"
-    return _ready.get(name) or load(name, source)
+        name, source = automatic_name(library == "cupy"), "default for data on a CUDA device"
+    return taking(library, _ready.get(name) or load(name, source))
+
+
+def taking(library: str, backend: Backend) -> Any:
+    """Return the backend itself if it takes that library's arrays, or else a converting one."""
+    return backend if backend.library == library else Converting(backend, library == "cupy")
 
 
 @functools.cache

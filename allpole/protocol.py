@@ -1,6 +1,6 @@
-"""What a backend implements. The API checks arguments, so a backend never has to.
+"""What a backend implements, and all of allpole that it may import.
 
-In every call:
+The API checks arguments, so a backend never has to. In every call:
 
 - All arrays are the backend's own kind, on one device, and share one of the types float32,
   float64, complex64 and complex128. They may have any strides and must not be written to.
@@ -12,15 +12,14 @@ In every call:
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from allpole._core import generic
+from allpole._core.arrays import Array
 from allpole._core.timing import Timing
+from allpole._errors import ArgumentError, UnavailableError
 
-__all__ = ["Array", "Backend", "Gradients", "Timing"]
-
-Array: TypeAlias = Any
-"""A NumPy array, a CuPy array, a Torch tensor or a plugin's own array."""
+__all__ = ["ArgumentError", "Array", "Backend", "Gradients", "Timing", "UnavailableError"]
 
 
 class Gradients(NamedTuple):
@@ -81,7 +80,9 @@ class Backend(ABC):
 
         Here alone, `y` may broadcast too: many directions can share one output.
         """
-        return generic.tangent(self, dx, da, dstate, a, y, state, timing)
+        if a.shape[-1]:
+            dx = dx - self.fir(generic.delayed(y, state), da, state[..., 1:], timing)
+        return self.forward(dx, a, dstate, timing)
 
     def fir(self, x: Array, b: Array, state: Array, timing: Timing) -> Array:
         """Run `y[n] = sum(b[n, i] * x[n-i])`.
@@ -98,7 +99,9 @@ class Backend(ABC):
 
     def iir(self, x: Array, b: Array, a: Array, state: Array, timing: Timing) -> Array:
         """Run `fir`, then `forward`. `state` is `(..., K + M)`: theirs, joined in that order."""
-        return generic.iir(self, x, b, a, state, timing)
+        zeros = b.shape[-1] - 1
+        driven = self.fir(x, b, state[..., :zeros], timing)
+        return self.forward(driven, a, state[..., zeros:], timing)
 
     def iir_adjoint(
         self,
@@ -113,11 +116,27 @@ class Backend(ABC):
         want_a: bool,
     ) -> tuple[Array, Array | None, Array | None, Array]:
         """Return the gradients of `iir` in x, b, a and state."""
-        return generic.iir_adjoint(self, grad_y, b, a, x, y, state, timing, want_b, want_a)
+        zeros, xp = b.shape[-1] - 1, generic.namespace(y)
+        inputs, outputs = state[..., :zeros], state[..., zeros:]
+        grad_driven, grad_a, grad_outputs = self.adjoint(grad_y, a, y, outputs, timing, want_a)
+        grad_x, grad_b, grad_inputs = self.fir_adjoint(grad_driven, b, x, inputs, timing, want_b)
+        return grad_x, grad_b, grad_a, xp.concat([grad_inputs, grad_outputs], axis=-1)
 
     def smooth(self, x: Array, attack: Array, release: Array, state: Array) -> Array:
-        """Run the attack/release filter. The last three arrays are `(..., 1)`; all are real."""
-        return generic.smooth(self, x, attack, release, state)
+        """Run the attack/release filter. The last three arrays are `(..., 1)`; all are real.
+
+        This version guesses where the filter attacks, runs that linear filter, and corrects the
+        guess. The output is right up to the first wrong guess, so each round settles at least one
+        more sample. It is Newton's method on a piecewise linear system, and takes few rounds.
+        """
+        xp, attacking = generic.namespace(x), x < state
+        for _ in range(x.shape[-1] + 1):
+            c = xp.where(attacking, attack, release)
+            y = self.forward(c * x, (c - 1)[..., None], state, Timing())
+            guess, attacking = attacking, x < generic.delayed(y, state)
+            if xp.all(guess == attacking):
+                break
+        return y
 
     def smooth_adjoint(
         self, grad_y: Array, x: Array, attack: Array, release: Array, y: Array, state: Array
@@ -126,4 +145,11 @@ class Backend(ABC):
 
         All four have the full batch size.
         """
-        return generic.smooth_adjoint(self, grad_y, x, attack, release, y, state)
+        xp, previous = generic.namespace(y), generic.delayed(y, state)
+        attacking = x < previous
+        c = xp.where(attacking, attack, release)
+        g, _, grad_state = self.adjoint(grad_y, (c - 1)[..., None], y, state, Timing(), False)
+        grad_c, zero = g * (x - previous), xp.zeros_like(state)
+        grad_attack = xp.sum(xp.where(attacking, grad_c, zero), axis=-1, keepdims=True)
+        grad_release = xp.sum(xp.where(attacking, zero, grad_c), axis=-1, keepdims=True)
+        return g * c, grad_attack, grad_release, grad_state

@@ -5,11 +5,42 @@ import operator
 from collections.abc import Sequence
 from typing import Any
 
-from allpole._core.arrays import filled
+from allpole._core.arrays import Array, unify
+from allpole._core.timing import Timing
 from allpole._errors import ArgumentError, ArgumentTypeError
-from allpole.protocol import Array, Timing
 
+PAST_OUTPUTS = "one past output for each coefficient of a, the newest first"
+_STATES = {
+    "forward": PAST_OUTPUTS,
+    "fir": "one past input for each tap of b but the first, the newest first",
+    "iir": "the past inputs for b, then the past outputs for a",
+}
 _EVERY_SAMPLE = Timing()
+
+
+def check_filter(
+    method: str, x: Any, b: Any, a: Any, state: Any, hop: Any, interpolation: str
+) -> tuple[str, Sequence[Array], Timing]:
+    """Check a call of "forward", which has no `b`, of "fir", which has no `a`, or of "iir".
+
+    Return its array library, `(x, b, a, state)` and its timing. A state of None stays None.
+    """
+    names = ("x", "b", "a", "state")
+    library, (x, b, a, state) = unify(names, (x, b, a, state))
+    timing = check_timing(hop, interpolation)
+    length = check_signal("x", x)
+    if method != "forward":
+        b = check_rows("b", b, length, hop)
+        check_taps(b)
+    if method != "fir":
+        a = check_rows("a", a, length, hop)
+    if state is not None:
+        check_size("state", state, state_size(b, a), _STATES[method])
+    return library, align_batches(names, (x, b, a, state), (1, 2, 2, 1)), timing
+
+
+def state_size(b: Array | None, a: Array | None) -> int:
+    return (0 if b is None else b.shape[-1] - 1) + (0 if a is None else a.shape[-1])
 
 
 def check_timing(hop: Any, interpolation: str) -> Timing:
@@ -81,25 +112,6 @@ def check_taps(b: Array) -> int:
     return b.shape[-1] - 1
 
 
-def check_state(
-    name: str, state: Array | None, size: int, meaning: str, library: str, like: Array
-) -> Array:
-    """Return the state, or zeros that broadcast against the signal `like`."""
-    if state is None:
-        return filled(library, like, (1,) * (like.ndim - 1) + (size,))
-    check_size(name, state, size, meaning)
-    return state
-
-
-def check_initial_state(
-    state: Array | None, size: int, meaning: str, library: str, x: Array
-) -> Array | None:
-    """Like `check_state`, but leave it to the Torch wrapper to make zeros, at less cost."""
-    if state is None and library == "torch":
-        return None
-    return check_state("state", state, size, meaning, library, x)
-
-
 def align_batches(
     names: Sequence[str], arrays: Sequence[Array], core_ranks: Sequence[int]
 ) -> Sequence[Array]:
@@ -113,7 +125,8 @@ def align_batches(
             own = tuple(arrays[index].shape)[: -core_ranks[index]]
             ragged = ragged or len(own) != len(batch)
             if own and (ragged or own != batch):
-                batch = _broadcast(names[index], own, names[:index], batch)
+                others = [names[i] for i in range(index) if arrays[i] is not None]
+                batch = _broadcast(names[index], own, others, batch)
     if not ragged:
         return arrays
     aligned = list(arrays)

@@ -6,18 +6,19 @@ Torch and CuPy are looked up in `sys.modules`: whoever passes their arrays has i
 import functools
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
 from allpole._errors import ArgumentError, ArgumentTypeError
-from allpole.protocol import Array
+
+Array: TypeAlias = Any
+"""A NumPy array, a CuPy array, a Torch tensor or a plugin's own array."""
 
 # A working type is two flags, so promotion is a bitwise or.
 _DOUBLE, _COMPLEX = 1, 2
 _TYPE_NAMES = ("float32", "float64", "complex64", "complex128")
-_NUMPY_TYPES = tuple(np.dtype(name) for name in _TYPE_NAMES)
-_WORKING_NUMPY_TYPES = frozenset(_NUMPY_TYPES)
+_WORKING_NUMPY_TYPES = frozenset(map(np.dtype, _TYPE_NAMES))
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -87,8 +88,7 @@ def unify(names: Sequence[str], values: Sequence[Any]) -> tuple[str, Sequence[Ar
         if value is not None and type(value) not in (int, float):
             flags |= _type_flags(name, value.dtype)
         arrays.append(value)
-    convert = _CONVERTERS[library]
-    return library, [None if array is None else convert(array, flags, device) for array in arrays]
+    return library, [_convert(array, library, _TYPE_NAMES[flags], device) for array in arrays]
 
 
 def _are_unified_arrays(values: Sequence[Any]) -> bool:
@@ -142,28 +142,19 @@ def _type_flags(name: str, dtype: Any) -> int:
     )
 
 
-def _to_numpy(value: Any, flags: int, device: None) -> Array:
-    return np.asarray(value, _NUMPY_TYPES[flags])
-
-
-def _to_cupy(value: Any, flags: int, device: Any) -> Array:
-    with device:
-        return sys.modules["cupy"].asarray(value, _NUMPY_TYPES[flags])
-
-
-def _to_torch(value: Any, flags: int, device: Any) -> Array:
-    torch = sys.modules["torch"]
-    dtype = getattr(torch, _TYPE_NAMES[flags])
-    if isinstance(value, torch.Tensor):
-        return value.to(device, dtype)
+def _convert(value: Any, library: str, type_name: str, device: Any) -> Array:
+    if value is None or library == "numpy":
+        return None if value is None else np.asarray(value, type_name)
+    xp = namespace(library)
+    if library == "cupy":
+        with device:
+            return xp.asarray(value, type_name)
+    if isinstance(value, xp.Tensor):
+        return value.to(device, getattr(xp, type_name))
     if isinstance(value, np.ndarray):
         # Torch takes no negative strides, foreign byte order or read-only memory.
-        copy = np.array(value, dtype=_TYPE_NAMES[flags])
-        return torch.from_numpy(copy).to(device)
-    return torch.full((), value, dtype=dtype, device=device)
-
-
-_CONVERTERS = {"numpy": _to_numpy, "cupy": _to_cupy, "torch": _to_torch}
+        return xp.from_numpy(np.array(value, dtype=type_name)).to(device)
+    return xp.full((), value, dtype=getattr(xp, type_name), device=device)
 
 
 def filled(library: str, like: Array, shape: tuple[int, ...], value: float = 0) -> Array:

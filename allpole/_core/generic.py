@@ -1,33 +1,15 @@
-"""The optional half of the backend protocol, built on `forward`, `adjoint` and the array API.
+"""The FIR filter and its adjoint over the array API, for backends that bring none of their own.
 
-The FIR pieces take one tap at a time, so they hold no samples x order array at control rate.
+They take one tap at a time, so they hold no samples x order array at control rate.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from allpole._core.arrays import Array
+from allpole._core.operands import pad_last_axis
 from allpole._core.timing import Timing
-
-if TYPE_CHECKING:
-    from allpole.protocol import Array, Backend
-
-
-def tangent(
-    backend: Backend,
-    dx: Array,
-    da: Array,
-    dstate: Array,
-    a: Array,
-    y: Array,
-    state: Array,
-    timing: Timing,
-) -> Array:
-    if a.shape[-1]:
-        dx = dx - backend.fir(_delayed(y, state), da, state[..., 1:], timing)
-    return backend.forward(dx, a, dstate, timing)
 
 
 def fir(x: Array, b: Array, state: Array, timing: Timing) -> Array:
@@ -42,7 +24,7 @@ def fir(x: Array, b: Array, state: Array, timing: Timing) -> Array:
 def fir_adjoint(
     grad_y: Array, b: Array, x: Array, state: Array, timing: Timing, want_b: bool
 ) -> tuple[Array, Array | None, Array]:
-    xp = _namespace(grad_y)
+    xp = namespace(grad_y)
     length, order = grad_y.shape[-1], b.shape[-1] - 1
     grad_past: Array = sum(
         _pad(grad_y * _conj(_upsample(b[..., lag], timing, length)), order - lag, lag)
@@ -52,115 +34,50 @@ def fir_adjoint(
     if want_b:
         past = _conj(_with_history(x, state))
         products = (grad_y * past[..., lag : lag + length] for lag in range(order, -1, -1))
-        taps = [sum_to_shape(_downsample(p, timing, b.shape[-2]), b.shape[:-1]) for p in products]
+        taps = [_sum_to_shape(_downsample(p, timing, b.shape[-2]), b.shape[:-1]) for p in products]
         grad_b = xp.stack(taps, axis=-1)
     return grad_past[..., order:], grad_b, xp.flip(grad_past[..., :order], axis=-1)
 
 
-def iir(backend: Backend, x: Array, b: Array, a: Array, state: Array, timing: Timing) -> Array:
-    zeros = b.shape[-1] - 1
-    driven = backend.fir(x, b, state[..., :zeros], timing)
-    return backend.forward(driven, a, state[..., zeros:], timing)
-
-
-def iir_adjoint(
-    backend: Backend,
-    grad_y: Array,
-    b: Array,
-    a: Array,
-    x: Array,
-    y: Array,
-    state: Array,
-    timing: Timing,
-    want_b: bool,
-    want_a: bool,
-) -> tuple[Array, Array | None, Array | None, Array]:
-    zeros = b.shape[-1] - 1
-    inputs, outputs = state[..., :zeros], state[..., zeros:]
-    grad_driven, grad_a, grad_outputs = backend.adjoint(grad_y, a, y, outputs, timing, want_a)
-    grad_x, grad_b, grad_inputs = backend.fir_adjoint(grad_driven, b, x, inputs, timing, want_b)
-    return grad_x, grad_b, grad_a, _namespace(y).concat([grad_inputs, grad_outputs], axis=-1)
-
-
-def smooth(backend: Backend, x: Array, attack: Array, release: Array, state: Array) -> Array:
-    """Guess where the filter attacks, run that linear filter, and correct the guess.
-
-    The output is right up to the first wrong guess, so each round settles at least one more
-    sample. It is Newton's method on a piecewise linear system, and takes few rounds in practice.
-    """
-    xp = _namespace(x)
-    attacking = x < state
-    for _ in range(x.shape[-1] + 1):
-        c = xp.where(attacking, attack, release)
-        y = backend.forward(c * x, (c - 1)[..., None], state, Timing())
-        guess, attacking = attacking, x < _delayed(y, state)
-        if xp.all(guess == attacking):
-            break
-    return y
-
-
-def smooth_adjoint(
-    backend: Backend,
-    grad_y: Array,
-    x: Array,
-    attack: Array,
-    release: Array,
-    y: Array,
-    state: Array,
-) -> tuple[Array, Array, Array, Array]:
-    xp = _namespace(y)
-    previous = _delayed(y, state)
-    attacking = x < previous
-    c = xp.where(attacking, attack, release)
-    g, _, grad_state = backend.adjoint(grad_y, (c - 1)[..., None], y, state, Timing(), False)
-    grad_c, zero = g * (x - previous), xp.zeros_like(state)
-    grad_attack = xp.sum(xp.where(attacking, grad_c, zero), axis=-1, keepdims=True)
-    grad_release = xp.sum(xp.where(attacking, zero, grad_c), axis=-1, keepdims=True)
-    return g * c, grad_attack, grad_release, grad_state
-
-
-def sum_to_shape(array: Array, shape: tuple[int, ...]) -> Array:
+def _sum_to_shape(array: Array, shape: tuple[int, ...]) -> Array:
     """Undo broadcasting from `shape`, which has as many axes as the array."""
     axes = tuple(axis for axis, size in enumerate(shape) if size != array.shape[axis])
-    return _namespace(array).sum(array, axis=axes, keepdims=True) if axes else array
+    return namespace(array).sum(array, axis=axes, keepdims=True) if axes else array
 
 
-def _namespace(array: Array) -> Any:
+def namespace(array: Array) -> Any:
+    """The array API of any library's array, a plugin's too."""
     from array_api_compat import array_namespace  # Keeps `import allpole` quick.
 
     return array_namespace(array)
 
 
 def _conj(array: Array) -> Array:
-    xp = _namespace(array)
+    xp = namespace(array)
     return xp.conj(array) if xp.isdtype(array.dtype, "complex floating") else array
 
 
 def _with_history(signal: Array, state: Array) -> Array:
     """Put the state in front of the signal, in time order."""
-    xp = _namespace(signal)
+    xp = namespace(signal)
     batch = np.broadcast_shapes(signal.shape[:-1], state.shape[:-1])
     parts = [xp.flip(state, axis=-1), signal]
     return xp.concat([xp.broadcast_to(p, (*batch, p.shape[-1])) for p in parts], axis=-1)
 
 
-def _delayed(signal: Array, state: Array) -> Array:
+def delayed(signal: Array, state: Array) -> Array:
+    """The signal one sample later, led by the newest sample of the state."""
     # Cutting before joining leaves the result contiguous, which saves a kernel a copy.
     return _with_history(signal[..., :-1], state[..., :1])[..., : signal.shape[-1]]
 
 
 def _pad(array: Array, before: int, after: int) -> Array:
-    xp = _namespace(array)
-    front, back = (
-        xp.zeros((*array.shape[:-1], size), dtype=array.dtype, device=array.device)
-        for size in (before, after)
-    )
-    return xp.concat([front, array, back], axis=-1)
+    return pad_last_axis(namespace(array), array, before, after)
 
 
 def _ramp(like: Array, timing: Timing, width: int) -> Array:
     """The weight of the next row at the first `width` samples of a frame."""
-    xp = _namespace(like)
+    xp = namespace(like)
     return xp.astype(xp.arange(width, device=like.device), like.dtype) / timing.hop
 
 
@@ -170,7 +87,7 @@ def _upsample(tap: Array, timing: Timing, length: int) -> Array:
         return tap
     if timing.hop == 1 or length == 0:
         return tap[..., :length]
-    xp = _namespace(tap)
+    xp = namespace(tap)
     frames, width = -(-length // timing.hop), min(timing.hop, length)
     start = tap[..., :frames, None]
     if timing.linear:
@@ -183,7 +100,7 @@ def _upsample(tap: Array, timing: Timing, length: int) -> Array:
 
 def _downsample(signal: Array, timing: Timing, rows: int) -> Array:
     """The transpose of `_upsample`."""
-    xp = _namespace(signal)
+    xp = namespace(signal)
     length = signal.shape[-1]
     if rows == 1:
         return xp.sum(signal, axis=-1, keepdims=True)

@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from allpole._core.arrays import is_complex, library_of, unify
-from allpole._errors import ArgumentError, ArgumentTypeError
-from allpole.protocol import Array, Timing
+from allpole._core.arrays import Array, is_complex, library_of, unify
+from allpole._core.timing import Timing
+from allpole._errors import ArgumentError, ArgumentTypeError, NotWholeError
 
 Namespace: TypeAlias = Any
 
@@ -74,12 +74,12 @@ def check_sample_rate(sample_rate: float) -> float:
     return float(sample_rate)
 
 
-def check_samples(name: str, value: Any, least: int) -> int:
-    """Return a count of samples as a Python integer."""
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Return a whole number, such as a count of samples, as a Python integer."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise ArgumentTypeError(f"{name} is {value!r}; expected a whole number of samples.")
+        raise NotWholeError(f"{name} is {value!r}, but must be a whole number, at least {least}")
     if value < least:
-        raise ArgumentError(f"{name} is {value}; expected at least {least} samples. Raise it.")
+        raise ArgumentError(f"{name} is {value}, but must be a whole number, at least {least}")
     return operator.index(value)
 
 

@@ -11,7 +11,7 @@ from allpole._core.arguments import (
 )
 from allpole._core.arrays import filled, unify
 from allpole._core.extras import require
-from allpole._core.operands import check_samples
+from allpole._core.operands import check_count
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.protocol import Array
 
@@ -77,14 +77,14 @@ def frequency_sampling(
     if window is None and max(b.shape[-2], a.shape[-2]) > 1:
         window = _default_window(hop)
     if window is not None:
-        window = check_samples("window", window, 2)
+        window = check_count("window", window, 2)
         frame_hop = _choose_frame_hop(frame_hop, window, hop)
     elif frame_hop is not None:
         raise ArgumentError("frame_hop was given without window; pass both, or neither.")
     shortest = max(window or length, taps)
     if fft_size is None:
         fft_size = 2 << (shortest - 1).bit_length()
-    fft_size = check_samples("fft_size", fft_size, shortest)
+    fft_size = check_count("fft_size", fft_size, shortest)
 
     torch = require("torch", "allpole.frequency_sampling") if library == "numpy" else None
     from allpole._frequency_sampling import _spectral
@@ -107,7 +107,7 @@ def _default_window(hop: int | None) -> int:
 def _choose_frame_hop(frame_hop: int | None, window: int, hop: int | None) -> int:
     if frame_hop is None:
         return min(max(window // _FRAMES_PER_WINDOW, 1), int(hop or window))
-    frame_hop = check_samples("frame_hop", frame_hop, 1)
+    frame_hop = check_count("frame_hop", frame_hop, 1)
     if frame_hop > window // 2:
         raise ArgumentError(
             f"frame_hop is {frame_hop}; expected at most {window // 2}, half the window, so that "

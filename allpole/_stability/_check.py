@@ -7,7 +7,7 @@ import numpy as np
 
 from allpole._core.arguments import check_rows, check_timing
 from allpole._core.arrays import unify
-from allpole._core.operands import check_samples
+from allpole._core.operands import check_count
 from allpole._stability._frozen import largest_noise_gains, largest_pole
 from allpole._stability._probe import probe, round_to_single
 from allpole._stability._report import MOST_MODULATION_GAIN, UNIT_RADIUS, Position, StabilityReport
@@ -52,7 +52,7 @@ def stability(
     timing = check_timing(hop, interpolation)
     a = _on_host(a)
     if length is not None:
-        length = check_samples("length", length, 0)
+        length = check_count("length", length, 0)
     rows = a.shape[-2] if a is not None and a.ndim > 1 else 1
     a = check_rows("a", a, rows * timing.hop if length is None else length, hop)
     if a.size == 0 or length == 0:

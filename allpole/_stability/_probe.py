@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allpole._registry import run
+from allpole._dispatch import run
 from allpole.protocol import Array, Timing
 
 _BLOCK_SAMPLES = 2**21

@@ -33,6 +33,5 @@ keep_old_paths(
         "_encoder_training": "encoder._training",
         "_notes": "notes._file",
         "_synth": "synth._fit",
-        "_synth_take": "synth._take",
     },
 )

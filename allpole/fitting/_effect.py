@@ -5,7 +5,6 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import allpole
 from allpole._core.extras import is_installed
+from allpole._core.operands import check_count
 from allpole._errors import ArgumentError
 from allpole.fitting.recordings._pair import Pair, as_take, make_pair
 from allpole.models._file import converted
@@ -108,8 +108,8 @@ def check_method(form: str | None, method: str, epochs: int | None) -> None:
         raise ArgumentError(f"the method {method} trains the paper's form only; leave the form out")
     if epochs is not None and method == "gauss-newton":
         raise ArgumentError("epochs is for the paper's methods; Gauss-Newton stops by itself")
-    if epochs is not None and (not isinstance(epochs, Integral) or epochs < 1):
-        raise ArgumentError(f"epochs is {epochs!r}, but must be a whole number, 1 or more")
+    if epochs is not None:
+        check_count("epochs", epochs)
 
 
 def pair_from_arrays(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import allpole
-from allpole import _registry
+from allpole import _dispatch, _registry
 from allpole._core.arguments import check_timing
 from allpole.verify._cases import Arrays, Case, laid_out, sum_to
 from allpole.verify._tolerance import MismatchError, check_shape
@@ -92,7 +92,7 @@ class Subject:
             "smooth": ("smooth_adjoint", x, *coefficients, y, state),
         }
         method, *arguments = calls[case.filter]
-        results = _registry.run(method, self.name, "numpy", grad_y, *arguments, *wants)
+        results = _dispatch.run(method, self.name, "numpy", grad_y, *arguments, *wants)
         found = {}
         for (name, array), result in zip(given.items(), results, strict=True):
             if name in wanted:

@@ -7,9 +7,9 @@ import numpy as np
 
 from allpole import design
 from allpole._core.operands import Namespace
+from allpole.models.compressor._path import coefficients
 from allpole.models.compressor._plain import PlainCompressor
 from allpole.models.compressor._settings import NAMES, RANGES, TAP_COUNT, Settings
-from allpole.models.compressor._path import coefficients
 
 # Times and the shelf's corner are natural logarithms of seconds and hertz.
 # A vector may end after the paper's six, after the tone stage or after the slow smoother.

@@ -8,15 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from allpole._core.operands import check_count
 from allpole.fitting.synth._take import Take, make_take
-from allpole.models.synth._module import (
-    KNOB_RANGES,
-    Q_RANGE,
-    AcidSynth,
-    Patch,
-    check_count,
-    cutoff_range_hz,
-)
+from allpole.models.synth._module import KNOB_RANGES, Q_RANGE, AcidSynth, Patch, cutoff_range_hz
 from allpole.models.synth._source import midi_to_hz
 
 _LONGEST_DEFAULT_S = 0.5

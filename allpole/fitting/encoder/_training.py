@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from allpole._core.operands import check_count
 from allpole._errors import ArgumentError, ArgumentTypeError, FileError
 from allpole._io.files import StrPath, check_output
 from allpole.fitting._stft_loss import STFTLoss
@@ -23,7 +24,6 @@ from allpole.models.synth._encoder import (
     settings_of,
     write_encoder_file,
 )
-from allpole.models.synth._module import check_count
 
 _WARM_UP_STEPS = 20
 _LARGEST_GRADIENT_NORM = 1.0

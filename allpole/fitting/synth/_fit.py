@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import torch
 
+from allpole._core.operands import check_count
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.fitting._stft_loss import STFTLoss
 from allpole.fitting.synth._batch import NoteBatch, group_by_length
@@ -15,7 +16,7 @@ from allpole.fitting.synth._take import Slot, Take, make_take
 from allpole.models.synth._encoder import SynthEncoder
 from allpole.models.synth._filter import unmix_biquad
 from allpole.models.synth._line import CURVE_NAMES, LineNote, SynthLine, check_line_filter
-from allpole.models.synth._module import AcidSynth, Patch, check_count
+from allpole.models.synth._module import AcidSynth, Patch
 from allpole.models.synth._source import midi_to_hz
 
 _CURVE_STEP_S = 0.005

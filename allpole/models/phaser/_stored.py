@@ -20,6 +20,10 @@ class Scale(NamedTuple):
     to_setting: Callable[[Tensor], Tensor] = lambda raw: raw
 
 
+def _reader(name: str) -> Callable[[Any], Tensor]:
+    return lambda model: model._setting(name)
+
+
 class PhaserModule(PhaserBase, EffectModule):
     """A phaser whose settings are checked as those of a file are, however they are given."""
 
@@ -37,10 +41,11 @@ class PhaserModule(PhaserBase, EffectModule):
         """
         return PhaserBase.state_at(torch.as_tensor(position))
 
-    def __getattr__(self, name: str) -> Any:
-        if name in self._scales and self._scales[name].prefix:
-            return self._setting(name)
-        return super().__getattr__(name)
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name, scale in vars(cls).get("_scales", {}).items():
+            if scale.prefix:
+                setattr(cls, name, property(_reader(name)))
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Torch's own tools swap parameters, and put plain tensors in the place of removed ones.

@@ -7,9 +7,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from allpole._core.operands import check_count
 from allpole._errors import AllpoleError, ArgumentError, ArgumentTypeError, FileError
 from allpole._io.files import StrPath, atomic_write, check_input
-from allpole.models.synth._module import AcidSynth, Patch, check_count
+from allpole.models.synth._module import AcidSynth, Patch
 
 _FFT_SIZE = 1024
 _MEL_BINS = 128

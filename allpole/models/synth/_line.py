@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from allpole._core.operands import check_sample_rate
+from allpole._core.operands import check_count, check_sample_rate
 from allpole._errors import ArgumentError
 from allpole.models._fields import Fields
 from allpole.models._model import Model
 from allpole.models.synth._filter import lowpass, mixed_biquad
-from allpole.models.synth._module import HIGHEST_CUTOFF, AcidSynth, Patch, check_count
+from allpole.models.synth._module import HIGHEST_CUTOFF, AcidSynth, Patch
 from allpole.models.synth._source import midi_to_hz
 
 CURVE_NAMES = {"lowpass": ("cutoff_hz", "q"), "biquad": ("cutoff_hz", "q", "low", "band", "high")}

@@ -1,7 +1,6 @@
 """The paper's acid-bass synth: an oscillator, an envelope, a moving filter and a waveshaper."""
 
 import math
-import numbers
 from typing import Any, Literal, NamedTuple, get_args
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 import allpole
 from allpole import design
-from allpole._core.operands import check_sample_rate, common_shape
+from allpole._core.operands import check_count, check_sample_rate, common_shape
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.models.synth._filter import LSTMFilter, lowpass, mixed_biquad
 from allpole.models.synth._source import envelope, oscillator, phase_angles
@@ -189,13 +188,6 @@ class AcidSynth(torch.nn.Module):
                 f"of {', '.join(names)}"
             )
         return controls.to(torch.promote_types(controls.dtype, torch.float32))
-
-
-def check_count(name: str, value: Any, least: int = 1) -> int:
-    """Return a whole number, or say what is wrong with it."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ArgumentError(f"{name} is {value!r}, but must be a whole number, at least {least}")
-    return int(value)
 
 
 def cutoff_range_hz(sample_rate: float) -> tuple[float, float]:

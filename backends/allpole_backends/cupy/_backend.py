@@ -103,13 +103,13 @@ class CupyBackend(KernelBackend):
         from allpole_backends.cupy import _device
 
         super().__init__(_device.CupyLauncher())
-        self._cupy = _device
+        self._device = _device
 
     def unavailable_reason(self) -> str | None:
-        return self._cupy.unavailable_reason()
+        return self._device.unavailable_reason()
 
     def from_numpy(self, array: Array) -> Array:
-        return self._cupy.to_device(array)
+        return self._device.cupy.asarray(array)
 
     def to_numpy(self, array: Array) -> Array:
-        return self._cupy.to_host(array)
+        return self._device.cupy.asnumpy(array)

@@ -54,11 +54,3 @@ def unavailable_reason() -> str | None:
             f'install the CUDA toolkit, or run pip install "cupy-cuda{major}x[ctk]"'
         )
     return None
-
-
-def to_device(array: np.ndarray) -> Array:
-    return cupy.asarray(array)
-
-
-def to_host(array: Array) -> np.ndarray:
-    return cupy.asnumpy(array)

@@ -10,7 +10,7 @@ import numpy as np
 
 from allpole.protocol import Array, Backend, Timing
 from allpole_backends.numba._layout import Shape, compact
-from allpole_backends.numba._outputs import recycled
+from allpole_backends.numba._outputs import empty, recycled
 from allpole_backends.numba._plans import Plan, fuses, plan_filter, plan_smooth
 from allpole_backends.numba._threads import allowed_threads, run_together
 from allpole_backends.numpy import HostBackend
@@ -112,7 +112,7 @@ class NumbaBackend(HostBackend):
         )
 
     def _filter(self, plan: Plan, x: Array, b: Array, a: Array, state: Array) -> Array:
-        y = np.empty(plan.signal_shape, x.dtype)
+        y = empty(plan.signal_shape, x.dtype)
         self._run(plan, (x.ravel(), b.ravel(), a.ravel(), state.ravel(), y.ravel()), ())
         return y
 
@@ -121,7 +121,7 @@ class NumbaBackend(HostBackend):
     ) -> tuple[Array, Array, Array, Array]:
         """Return the gradients in x, b, a and state. One with no shape is not computed."""
         dtype = inputs[0].dtype
-        grad_x, grad_state = np.empty(plan.signal_shape, dtype), np.empty(plan.state_shape, dtype)
+        grad_x, grad_state = empty(plan.signal_shape, dtype), np.empty(plan.state_shape, dtype)
         if plan.kernel is None:
             grad_state.fill(0)
         allocate, wide = (recycled, dtype) if plan.sum_type is None else (np.zeros, plan.sum_type)

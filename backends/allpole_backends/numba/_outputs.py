@@ -1,6 +1,7 @@
 """Keeps the memory of large results between calls. Faulting it in anew outlasts the filtering."""
 
 import contextlib
+import functools
 import math
 from collections import deque
 
@@ -8,12 +9,9 @@ import numpy as np
 
 from allpole_backends.numba._layout import Shape
 
+_SMALL_BYTES = 2**17
 _LARGEST_HEAP_BYTES = 30 * 2**20
 _LARGEST_SPARE_BYTES = 128 * 2**20
-
-# Until glibc has freed one large block, it hands results of a megabyte or so back to the system
-# after every call. This block is never touched.
-np.empty(_LARGEST_HEAP_BYTES, np.uint8)
 
 spare_blocks: deque[np.ndarray] = deque(maxlen=2)
 
@@ -27,6 +25,21 @@ class _Lease:
 
     def __del__(self) -> None:
         self._give_back(self._block)
+
+
+def empty(shape: Shape, dtype: np.dtype) -> np.ndarray:
+    """Like `np.empty`. The first large array makes the allocator keep such memory for the next."""
+    array = np.empty(shape, dtype)
+    if array.nbytes >= _SMALL_BYTES:
+        _widen_the_heap()
+    return array
+
+
+@functools.cache
+def _widen_the_heap() -> None:
+    # Until glibc has freed one large block, it hands results of a megabyte or so back to the system
+    # after every call. This block is never touched.
+    np.empty(_LARGEST_HEAP_BYTES, np.uint8)
 
 
 def recycled(shape: Shape | int, dtype: np.dtype) -> np.ndarray:

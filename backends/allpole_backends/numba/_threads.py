@@ -9,7 +9,7 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from allpole import ArgumentError
+from allpole.protocol import ArgumentError
 
 _ENVIRONMENT_VARIABLE = "ALLPOLE_NUM_THREADS"
 _MAX_WORKERS = 64

@@ -5,6 +5,9 @@ from typing import Any
 import torch
 
 from allpole_backends.torch._fused import TorchBackend
+from allpole_backends.torch._modes import transforming
+
+__all__ = ["TorchBackend", "run", "transforming"]
 
 
 def run(kernel: str | None, method: str, arguments: tuple[Any, ...]) -> Any:

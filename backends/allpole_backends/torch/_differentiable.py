@@ -34,9 +34,6 @@ class DifferentiableBackend(Backend):
     def to_numpy(self, array: Tensor) -> Array:
         return array.numpy(force=True)
 
-    def call(self, method: str, *arguments: Any) -> Any:
-        return getattr(self, method)(*arguments)
-
     def forward(self, x: Tensor, a: Tensor, state: Tensor, timing: Timing) -> Tensor:
         return self._apply(Solve, x, a, state, Band(1, timing, self._kernel))
 

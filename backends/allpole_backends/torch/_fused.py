@@ -39,7 +39,7 @@ class TorchBackend(DifferentiableBackend):
         """Take the cheapest way that is right for all that may be asked of the result."""
         if transforming():
             spec = Filter(method, timing, self._settled(inputs[0]))
-            return spec.run(DifferentiableBackend(spec.kernel).call, inputs)
+            return spec.run(DifferentiableBackend(spec.kernel), inputs)
         if not readable(inputs):
             return filter_operator(*inputs, method, *timing, self._kernel)
         spec = Filter(method, timing, _kernels.choose(self._kernel, inputs[0]))
@@ -62,7 +62,7 @@ def _differentiate(
     """Return the gradients, which are differentiable in turn if that may be needed."""
     if transforming() or needs_graph((grad_y, *inputs, y)):
         general = DifferentiableBackend(spec.kernel)
-        return spec.run_adjoint(general.call, grad_y, inputs, y, want_b, want_a)
+        return spec.run_adjoint(general, grad_y, inputs, y, want_b, want_a)
     return run_adjoint(spec, grad_y, inputs, y, want_b, want_a)
 
 

@@ -2,13 +2,13 @@
 
 import functools
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
-from allpole import UnavailableError, _registry
+from allpole import _registry
+from allpole.protocol import Backend, UnavailableError
 from allpole_backends.torch._slots import Filter, Gradients, Inputs
 
 
@@ -43,38 +43,32 @@ def _automatic_name(device_type: str) -> str:
 def run(spec: Filter, inputs: Inputs) -> torch.Tensor:
     """Compute a filter outside autograd, on the backend that `spec` names."""
     like = inputs[0]
-    call, on_host = _route(spec.kernel, like)
-    return _tensor(spec.run(call, _arrays(inputs)), like) if on_host else spec.run(call, inputs)
+    route, on_host = _route(spec.kernel, like)
+    return _tensor(spec.run(route, _arrays(inputs)), like) if on_host else spec.run(route, inputs)
 
 
 def run_adjoint(
     spec: Filter, grad_y: torch.Tensor, inputs: Inputs, y: torch.Tensor, want_b: bool, want_a: bool
 ) -> Gradients:
-    call, on_host = _route(spec.kernel, y)
+    route, on_host = _route(spec.kernel, y)
     if not on_host:
-        return spec.run_adjoint(call, grad_y, inputs, y, want_b, want_a)
+        return spec.run_adjoint(route, grad_y, inputs, y, want_b, want_a)
     grad_array, y_array, *arrays = _arrays((grad_y, y, *inputs))
-    gradients: Any = spec.run_adjoint(call, grad_array, arrays, y_array, want_b, want_a)
+    gradients: Any = spec.run_adjoint(route, grad_array, arrays, y_array, want_b, want_a)
     gradients = tuple([None if array is None else _tensor(array, y) for array in gradients])
     return gradients
 
 
-def _route(kernel: Any, like: torch.Tensor) -> tuple[Callable[..., Any], bool]:
-    """Return the way to the backend's methods, and whether that way takes NumPy arrays."""
-    backend = _registry.load(kernel)
+def _route(kernel: Any, like: torch.Tensor) -> tuple[Any, bool]:
+    """Return the backend, and whether it takes NumPy arrays in place of the tensors."""
+    backend: Backend = _registry.load(kernel)
     if backend.library == "torch":
-        return lambda method, *arguments: getattr(backend, method)(*arguments), False
+        return backend, False
     if backend.library == "cupy" and like.is_cuda:
-        return functools.partial(_call_on_cuda, backend), False
-    limited = backend.with_thread_limit(torch.get_num_threads())
-    return lambda method, *arguments: _registry.call(limited, method, "numpy", arguments), True
+        from allpole_backends.torch.cuda import OnDevice
 
-
-def _call_on_cuda(backend: Any, method: str, *arguments: Any) -> Any:
-    from allpole_backends.torch.cuda import call_on_device
-
-    detached = tuple(v.detach() if isinstance(v, torch.Tensor) else v for v in arguments)
-    return call_on_device(getattr(backend, method), arguments[0].device, detached)
+        return OnDevice(backend), False
+    return _registry.taking("numpy", backend.with_thread_limit(torch.get_num_threads())), True
 
 
 def _arrays(tensors: Inputs) -> list[Any]:

@@ -2,15 +2,15 @@
 
 A filter takes `(x, b, a, state)`. `forward` has no `b`, `fir` has no `a`, and `smooth` has
 `attack` and `release` in their places. A state of None is silence: it is made at the last moment,
-because a small tensor costs more than filtering a short block. `call(method, *arguments)` reaches
-the protocol's method.
+because a small tensor costs more than filtering a short block.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from allpole._core.arrays import filled, library_of
-from allpole.protocol import Array, Timing
+import numpy as np
+
+from allpole.protocol import Array, Backend, Timing
 
 Inputs = Sequence[Array]
 Gradients = tuple[Array, Array, Array, Array]
@@ -22,7 +22,8 @@ def state_size(b: Array, a: Array) -> int:
 
 def _with_state(x: Array, b: Array, a: Array, state: Array) -> Inputs:
     if state is None:
-        state = filled(library_of(x), x, (1,) * (x.ndim - 1) + (state_size(b, a),))
+        shape = (1,) * (x.ndim - 1) + (state_size(b, a),)
+        state = np.zeros(shape, x.dtype) if isinstance(x, np.ndarray) else x.new_zeros(shape)
     return x, b, a, state
 
 
@@ -33,32 +34,24 @@ class Filter(NamedTuple):
     timing: Timing
     kernel: str | None
 
-    def run(self, call: Callable[..., Any], inputs: Inputs) -> Array:
+    def run(self, backend: Backend, inputs: Inputs) -> Array:
         x, b, a, state = _with_state(*inputs)
         if self.method == "smooth":
-            return call("smooth", x, b, a, state)
+            return backend.smooth(x, b, a, state)
         if self.method == "iir":
-            return call("iir", x, b, a, state, self.timing)
-        return call(self.method, x, a if b is None else b, state, self.timing)
+            return backend.iir(x, b, a, state, self.timing)
+        return getattr(backend, self.method)(x, a if b is None else b, state, self.timing)
 
     def run_adjoint(
-        self,
-        call: Callable[..., Any],
-        grad_y: Array,
-        inputs: Inputs,
-        y: Array,
-        want_b: bool,
-        want_a: bool,
+        self, backend: Backend, grad_y: Array, inputs: Inputs, y: Array, want_b: bool, want_a: bool
     ) -> Gradients:
         x, b, a, state = _with_state(*inputs)
         if self.method == "smooth":
-            return call("smooth_adjoint", grad_y, x, b, a, y, state)
+            return backend.smooth_adjoint(grad_y, x, b, a, y, state)
         if self.method == "iir":
-            return call("iir_adjoint", grad_y, b, a, x, y, state, self.timing, want_b, want_a)
+            return backend.iir_adjoint(grad_y, b, a, x, y, state, self.timing, want_b, want_a)
         if self.method == "fir":
-            grad_x, grad_b, grad_state = call(
-                "fir_adjoint", grad_y, b, x, state, self.timing, want_b
-            )
-            return grad_x, grad_b, None, grad_state
-        grad_x, grad_a, grad_state = call("adjoint", grad_y, a, y, state, self.timing, want_a)
-        return grad_x, None, grad_a, grad_state
+            grad_x, grad_b, rest = backend.fir_adjoint(grad_y, b, x, state, self.timing, want_b)
+            return grad_x, grad_b, None, rest
+        grad_x, grad_a, rest = backend.adjoint(grad_y, a, y, state, self.timing, want_a)
+        return grad_x, None, grad_a, rest

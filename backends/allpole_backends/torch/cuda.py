@@ -29,6 +29,17 @@ class _TorchMemory(cupy.cuda.UnownedMemory):
         self.storage = storage
 
 
+class OnDevice:
+    """Has the CuPy backend's methods, but takes and returns CUDA tensors."""
+
+    def __init__(self, backend: Any) -> None:
+        self._backend = backend
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        method = getattr(self._backend, name)
+        return lambda *arguments: call_on_device(method, arguments[0].device, arguments)
+
+
 def call_on_device(
     method: Callable[..., Any], device: torch.device, arguments: Sequence[Any]
 ) -> Any:
@@ -54,7 +65,7 @@ def _allocate(device: torch.device, size_bytes: int) -> Any:
 def _to_cupy(tensor: torch.Tensor, device: torch.device) -> Array:
     # Three kinds of tensor do not hold their values in memory: lazy conjugates, lazy negations,
     # and the zeros with no storage that forward mode makes.
-    tensor = tensor.resolve_conj().resolve_neg()
+    tensor = tensor.detach().resolve_conj().resolve_neg()
     if not tensor.data_ptr():
         tensor = torch.zeros(tensor.shape, dtype=tensor.dtype, device=device)
     size = tensor.element_size()
