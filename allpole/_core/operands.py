@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from allpole._core.arrays import Array, is_complex, library_of, unify
+from allpole._core.arrays import Array, is_complex, library_of, namespace, unify
 from allpole._core.timing import Timing
 from allpole._errors import ArgumentError, ArgumentTypeError, NotWholeError
 
@@ -27,6 +27,25 @@ def as_operands(*, real: bool = False, **values: Any) -> tuple[Namespace, Sequen
         operands = [np.float64(value) for value in operands]
     _, arrays = unify(list(values), operands)
     return namespace_of(arrays[0]), arrays
+
+
+def as_real_type(array: Array, dtype: Any) -> Array:
+    """Convert to float32 or float64, as NumPy or Torch names them. Torch's types give a tensor."""
+    name = getattr(dtype, "__name__", str(dtype))
+    if name.removeprefix("torch.") not in ("float32", "float64", "float"):
+        raise ArgumentTypeError(f"dtype is {name}; pass float32 or float64, of NumPy or of Torch")
+    if name.startswith("torch.") and library_of(array) != "torch":
+        array = namespace("torch").as_tensor(array.copy())
+    xp = namespace_of(array)
+    return xp.astype(array, getattr(xp, "float32" if name.endswith("32") else "float64"))
+
+
+def on_host(array: Array) -> np.ndarray:
+    """Return any library's array as NumPy's, outside autograd."""
+    library = library_of(array)
+    if library == "torch":
+        return array.numpy(force=True)
+    return array.get() if library == "cupy" else array
 
 
 def namespace_of(array: Array) -> Namespace:

@@ -2,13 +2,7 @@
 
 from typing import Literal
 
-from allpole._core.arguments import (
-    align_batches,
-    check_rows,
-    check_signal,
-    check_taps,
-    check_timing,
-)
+from allpole._core.arguments import check_filter, check_signal
 from allpole._core.arrays import filled, unify
 from allpole._core.extras import require
 from allpole._core.operands import check_count
@@ -60,19 +54,16 @@ def frequency_sampling(
     >>> allpole.frequency_sampling([1.0, 0.0, 0.0], None, [-0.5], fft_size=64)
     array([1.  , 0.5 , 0.25])
     """
-    names = ("x", "b", "a")
-    library, (x, b, a) = unify(names, (x, b, a))
+    library, (x, b, a) = unify(("x", "b", "a"), (x, b, a))
     if library == "cupy":
         raise ArgumentTypeError(
             "frequency_sampling was given a CuPy array; expected tensors or NumPy arrays. "
             "Convert it with torch.from_dlpack."
         )
-    timing = check_timing(hop, interpolation)
-    length = check_signal("x", x)
-    b = check_rows("b", filled(library, x, (1,), 1) if b is None else b, length, hop)
-    a = check_rows("a", filled(library, x, (0,)) if a is None else a, length, hop)
-    taps = 1 + max(check_taps(b), a.shape[-1])
-    x, b, a = align_batches(names, (x, b, a), (1, 2, 2))
+    check_signal("x", x)
+    b = filled(library, x, (1,), 1) if b is None else b
+    a = filled(library, x, (0,)) if a is None else a
+    _, (x, b, a, _), timing = check_filter("iir", x, b, a, None, hop, interpolation)
 
     if window is None and max(b.shape[-2], a.shape[-2]) > 1:
         window = _default_window(hop)
@@ -81,7 +72,7 @@ def frequency_sampling(
         frame_hop = _choose_frame_hop(frame_hop, window, hop)
     elif frame_hop is not None:
         raise ArgumentError("frame_hop was given without window; pass both, or neither.")
-    shortest = max(window or length, taps)
+    shortest = max(window or x.shape[-1], b.shape[-1], a.shape[-1] + 1)
     if fft_size is None:
         fft_size = 2 << (shortest - 1).bit_length()
     fft_size = check_count("fft_size", fft_size, shortest)

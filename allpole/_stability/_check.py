@@ -7,7 +7,7 @@ import numpy as np
 
 from allpole._core.arguments import check_rows, check_timing
 from allpole._core.arrays import unify
-from allpole._core.operands import check_count
+from allpole._core.operands import check_count, on_host
 from allpole._stability._frozen import largest_noise_gains, largest_pole
 from allpole._stability._probe import probe, round_to_single
 from allpole._stability._report import MOST_MODULATION_GAIN, UNIT_RADIUS, Position, StabilityReport
@@ -50,7 +50,7 @@ def stability(
     (0.866, False)
     """
     timing = check_timing(hop, interpolation)
-    a = _on_host(a)
+    a = on_host(unify(("a",), (a,))[1][0])
     if length is not None:
         length = check_count("length", length, 0)
     rows = a.shape[-2] if a is not None and a.ndim > 1 else 1
@@ -59,13 +59,6 @@ def stability(
         return StabilityReport()
     with np.errstate(all="ignore"):
         return _measure(a, timing, length, backend)
-
-
-def _on_host(a: Array) -> Array:
-    library, (a,) = unify(("a",), (a,))
-    if library == "torch":
-        return a.numpy(force=True)
-    return a.get() if library == "cupy" else a
 
 
 def _measure(a: Array, timing: Timing, length: int | None, backend: str | None) -> StabilityReport:

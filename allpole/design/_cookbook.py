@@ -1,16 +1,18 @@
 """The biquads of Robert Bristow-Johnson's Audio EQ Cookbook."""
 
 import math
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from allpole._core.arrays import on_own_device
 from allpole._core.operands import (
     Namespace,
     as_operands,
+    as_real_type,
     check_range,
     check_sample_rate,
     clamp,
     common_shape,
+    namespace_of,
 )
 from allpole._errors import ArgumentError
 from allpole.protocol import Array
@@ -42,6 +44,7 @@ def biquad(
     gain_db: Array | None = None,
     bandwidth_octaves: Array | None = None,
     shelf_slope: Array | None = None,
+    dtype: Any = None,
 ) -> tuple[Array, Array]:
     """Design an Audio EQ Cookbook biquad. The array arguments broadcast to one shape, `(...)`.
 
@@ -62,6 +65,9 @@ def biquad(
         In place of `q`.
     shelf_slope : array, optional
         In place of `q`, for a shelf. 1 is the steepest that does not overshoot.
+    dtype : NumPy or Torch type, optional
+        Of the result, such as `x.dtype`. Plain numbers give float64, which would promote a float32
+        signal. A Torch type gives tensors.
 
     Returns
     -------
@@ -108,6 +114,10 @@ def biquad(
     b0, b1, b2 = _bilinear(xp, numerator, angle)
     a0, a1, a2 = _bilinear(xp, denominator, angle)
     b0, b1, b2, a1, a2 = xp.broadcast_arrays(*(term / a0 for term in (b0, b1, b2, a1, a2)))
+    if dtype is not None:
+        b0, b1, b2, a1, a2 = (as_real_type(term, dtype) for term in (b0, b1, b2, a1, a2))
+        xp = namespace_of(b0)
+        epsilon = float(xp.finfo(b0.dtype).eps)
     # Near 0 Hz and Nyquist, or at a high q, rounding alone can leave the stability triangle.
     a1 = clamp(xp, a1, 2 * epsilon - 2, 2 - 2 * epsilon)
     a2 = clamp(xp, xp.maximum(a2, xp.abs(a1) - (1 - epsilon)), -1, 1 - epsilon)

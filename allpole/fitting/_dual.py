@@ -52,10 +52,6 @@ class Dual:
         quotient = other / self.value
         return _chain(quotient, (self, -quotient / self.value))
 
-    def __pow__(self, power: int) -> Any:
-        lower = self.value ** (power - 1)
-        return _chain(lower * self.value, (self, power * lower))
-
     def __rpow__(self, base: float) -> Any:
         return exp(math.log(base) * self)
 
@@ -121,8 +117,6 @@ def _parameters(*arrays: Any) -> list[Hashable]:
 
 # The array library.
 
-int64 = np.int64
-
 
 def exp(x: Any) -> Any:
     y = np.exp(value_of(x))
@@ -140,14 +134,6 @@ def log(x: Any) -> Any:
 def where(condition: Any, x: Any, y: Any) -> Any:
     chosen = np.where(condition, value_of(x), value_of(y))
     return _chain(chosen, (x, 1.0 * condition), (y, 1.0 * ~condition))
-
-
-def floor(x: Any) -> Any:
-    return np.floor(value_of(x))
-
-
-def astype(x: Any, dtype: Any) -> Any:
-    return x.astype(dtype)
 
 
 def ones_like(x: Any) -> Any:
@@ -193,10 +179,6 @@ def iir(x: Any, b: Any, a: Any, *, state: Any, return_state: bool) -> tuple[Any,
 
 def fir(x: Any, b: Any, *, state: Any, return_state: bool) -> tuple[Any, Any]:
     return iir(x, b, np.zeros(0), state=state, return_state=return_state)
-
-
-def forward(x: Any, a: Any, *, state: Any, return_state: bool) -> tuple[Any, Any]:
-    return iir(x, np.ones(1), a, state=state, return_state=return_state)
 
 
 def smooth(x: Any, attack: Any, release: Any, *, state: Any, return_state: bool) -> tuple[Any, Any]:

@@ -1,5 +1,6 @@
 """Runs a case on tensors, with gradients from autograd and tangents from forward mode."""
 
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -40,7 +41,9 @@ class TorchSubject(Subject):
 
     def tangent(self, case: Case) -> np.ndarray:
         directions = {name: self._send(case, value) for name, value in case.directions.items()}
-        with self._lend(case, case.arguments) as tensors:
+        with self._lend(case, case.arguments) as tensors, warnings.catch_warnings():
+            # Torch's forward mode, on its first use, calls a deprecated function of Torch's own.
+            warnings.filterwarnings("ignore", ".*torch.jit.script")
             dy = torch.func.jvp(lambda t: self._filter(case, t)[0], (tensors,), (directions,))[1]
         return self._fetch(case, "the tangent", dy)
 

@@ -5,8 +5,7 @@ from typing import Any
 
 import torch
 
-from allpole.models._fields import as_fields
-from allpole.models.phaser._settings import Settings, read_settings
+from allpole.models.phaser._settings import Settings
 from allpole.models.phaser._stored import PhaserModule, Scale
 
 _FEEDBACK_LIMIT = 1 - 1e-6
@@ -103,25 +102,7 @@ class Phaser(PhaserModule):
         drift_step_s: float = 2.0,
     ) -> None:
         super().__init__(sample_rate)
-        fields = as_fields(
-            form=self.form,
-            rate_hz=rate_hz,
-            sweep_hz=sweep_hz,
-            phase_cycles=phase_cycles,
-            stages=stages,
-            feedback=feedback,
-            loop_highpass_hz=loop_highpass_hz,
-            loop_delay_samples=loop_delay_samples,
-            dry_gain=dry_gain,
-            loop_gain=loop_gain,
-            wet_gain=wet_gain,
-            highpass_hz=highpass_hz,
-            shelf_hz=shelf_hz,
-            shelf_gain=shelf_gain,
-            drift_cycles=drift_cycles,
-            drift_step_s=drift_step_s,
-        )
-        self._store_all(read_settings(fields))
+        self._store_arguments(locals())
 
     def _store(self, name: str, value: Any) -> None:
         if name != "drift_step_s" or value is not None:  # A steady LFO's file leaves it out.

@@ -9,9 +9,8 @@ from torch import Tensor
 
 import allpole
 from allpole._core.operands import namespace_of
-from allpole.models._fields import as_fields
 from allpole.models.phaser._paper_path import FEEDBACK_LIMIT, coefficients, hop_samples, poles
-from allpole.models.phaser._settings import MLP_WIDTHS, PaperSettings, read_settings
+from allpole.models.phaser._settings import MLP_WIDTHS, PaperSettings
 from allpole.models.phaser._stored import PhaserModule, Scale
 
 _SCALES = dict.fromkeys(PaperSettings._fields[2:-1], Scale()) | {
@@ -71,22 +70,7 @@ class PaperPhaser(PhaserModule):
             torch.nn.Linear(inputs, outputs, dtype=torch.float64)
             for inputs, outputs in itertools.pairwise(MLP_WIDTHS)
         )
-        fields = as_fields(
-            form=self.form,
-            hop_ms=hop_ms,
-            rate_hz=rate_hz,
-            phase_radians=phase_radians,
-            sigma=sigma,
-            amplitude=amplitude,
-            depth=depth,
-            bias=bias,
-            through_gain=through_gain,
-            feedback=feedback,
-            biquad_b=biquad_b,
-            raw_biquad_a=raw_biquad_a,
-            mlp=self._setting("mlp"),
-        )
-        self._store_all(read_settings(fields))
+        self._store_arguments(locals() | {"mlp": self._setting("mlp")})
 
     def frequency_sampled(self, x: Tensor) -> Tensor:
         """Return the paper's baseline: the same filter, approximated frame by frame with FFTs.

@@ -37,10 +37,7 @@ class PhaserBase(Effect):
 
     @staticmethod
     def state_at(position: int | Array) -> PhaserState:
-        """Return a state with the filters at rest and the LFO where it is at sample `position`.
-
-        To train on a batch of excerpts from one recording, pass their first samples' numbers.
-        """
+        """Return a state with the filters at rest and the LFO where it is at sample `position`."""
         xp = namespace_of(position)
         position = xp.asarray(position)
         if not xp.isdtype(position.dtype, ("integral", "bool")):

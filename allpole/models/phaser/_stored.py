@@ -20,10 +20,6 @@ class Scale(NamedTuple):
     to_setting: Callable[[Tensor], Tensor] = lambda raw: raw
 
 
-def _reader(name: str) -> Callable[[Any], Tensor]:
-    return lambda model: model._setting(name)
-
-
 class PhaserModule(PhaserBase, EffectModule):
     """A phaser whose settings are checked as those of a file are, however they are given."""
 
@@ -45,7 +41,7 @@ class PhaserModule(PhaserBase, EffectModule):
         super().__init_subclass__()
         for name, scale in vars(cls).get("_scales", {}).items():
             if scale.prefix:
-                setattr(cls, name, property(_reader(name)))
+                setattr(cls, name, property(lambda model, name=name: model._setting(name)))
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Torch's own tools swap parameters, and put plain tensors in the place of removed ones.
@@ -76,6 +72,11 @@ class PhaserModule(PhaserBase, EffectModule):
             device = next(self.parameters(), raw).device
             value = torch.nn.Parameter(raw.to(device)) if old is None else stored(old, raw)
         super().__setattr__(name, value)
+
+    def _store_arguments(self, arguments: dict[str, Any]) -> None:
+        """Check and keep those of a constructor's arguments that are settings."""
+        settings = {name: arguments.get(name) for name in self._layout._fields}
+        self._store_all(read_settings(as_fields(**settings | {"form": self.form})))
 
     def _store_all(self, values: Any) -> None:
         for name in dict.fromkeys([*self._scales, *values._fields]):
