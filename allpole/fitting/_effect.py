@@ -120,8 +120,11 @@ def pair_from_arrays(
     return make_pair(as_take(dry, sample_rate, "dry"), as_take(wet, wet_rate, "wet"), holdout)
 
 
-def for_the_caller(fit: EffectFit) -> EffectFit:
-    """Make the model a Torch module, if Torch is installed."""
+def fit_arrays(
+    search: Search, *recordings: Any, progress: ProgressCallback | None, block_dc: bool = False
+) -> EffectFit:
+    """Fit the arguments of `pair_from_arrays`. The model is a Torch module if Torch is there."""
+    fit = run_search(search, pair_from_arrays(*recordings), progress, block_dc=block_dc)
     return replace(fit, model=converted(fit.model, plain=not is_installed("torch")))
 
 

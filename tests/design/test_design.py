@@ -287,3 +287,20 @@ def cookbook(kind, frequency_hz=100, sample_rate=RATE, **options):
 def test_mistakes_are_named(call, message):
     with pytest.raises(allpole.AllpoleError, match=message):
         call()
+
+
+@pytest.mark.parametrize("x", [np.ones(4, np.float32), torch.ones(4)])
+def test_biquad_gives_the_type_that_is_asked_for(x):
+    wide = design.biquad("lowpass", 1000, sample_rate=RATE)
+    own = design.biquad("lowpass", 1000, sample_rate=RATE, dtype=x.dtype)
+    assert wide[0].dtype == np.float64
+    assert allpole.iir(x, *own, backend="numpy").dtype == x.dtype
+    for rounded, exact in zip(own, wide, strict=True):
+        assert type(rounded) is type(x)
+        assert rounded.tolist() == exact.astype(np.float32).tolist()
+
+
+def test_biquad_stays_stable_in_the_narrower_type():
+    assert is_stable(design.biquad("lowpass", 0.01, q=1e4, sample_rate=RATE, dtype="float32")[1])
+    with pytest.raises(allpole.ArgumentTypeError, match="dtype is int16"):
+        design.biquad("lowpass", 1000, sample_rate=RATE, dtype=np.int16)

@@ -1,21 +1,11 @@
 """Fit a compressor to a dry and a wet recording."""
 
 from functools import partial
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 from allpole._core.extras import require
-from allpole.fitting._effect import (
-    EffectFit,
-    ProgressCallback,
-    Search,
-    check_method,
-    for_the_caller,
-    pair_from_arrays,
-    run_search,
-)
+from allpole.fitting._effect import EffectFit, ProgressCallback, Search, check_method, fit_arrays
 from allpole.fitting.compressor._search import search_compressor
-
-Method: TypeAlias = Literal["gauss-newton", "paper", "frequency-sampling"]
 
 
 def fit_compressor(
@@ -26,7 +16,7 @@ def fit_compressor(
     wet_sample_rate: float | None = None,
     holdout: float = 0.25,
     form: Literal["default", "paper"] | None = None,
-    method: Method = "gauss-newton",
+    method: Literal["gauss-newton", "paper", "frequency-sampling"] = "gauss-newton",
     epochs: int | None = None,
     progress: ProgressCallback | None = None,
 ) -> EffectFit:
@@ -59,8 +49,8 @@ def fit_compressor(
         Its ESRs are taken after the paper's DC blocker.
     """
     search = choose_search(form, method, epochs)
-    pair = pair_from_arrays(dry, wet, sample_rate, wet_sample_rate, holdout)
-    return for_the_caller(run_search(search, pair, progress, block_dc=True))
+    recordings = dry, wet, sample_rate, wet_sample_rate, holdout
+    return fit_arrays(search, *recordings, progress=progress, block_dc=True)
 
 
 def choose_search(form: str | None, method: str, epochs: int | None) -> Search:

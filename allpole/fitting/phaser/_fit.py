@@ -4,15 +4,7 @@ from functools import partial
 from typing import Any, Literal
 
 from allpole._core.extras import require
-from allpole.fitting._effect import (
-    EffectFit,
-    ProgressCallback,
-    Search,
-    check_method,
-    for_the_caller,
-    pair_from_arrays,
-    run_search,
-)
+from allpole.fitting._effect import EffectFit, ProgressCallback, Search, check_method, fit_arrays
 from allpole.fitting.phaser._search import search_phaser
 
 
@@ -52,8 +44,8 @@ def fit_phaser(
         Takes the finished share of the work and a short description of the present step.
     """
     search = choose_search(form, method, epochs)
-    pair = pair_from_arrays(dry, wet, sample_rate, wet_sample_rate, holdout)
-    return for_the_caller(run_search(search, pair, progress))
+    recordings = dry, wet, sample_rate, wet_sample_rate, holdout
+    return fit_arrays(search, *recordings, progress=progress)
 
 
 def choose_search(form: str | None, method: str, epochs: int | None) -> Search:

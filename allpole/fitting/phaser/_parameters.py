@@ -71,10 +71,8 @@ class Guess(NamedTuple):
         vector[RATE] += gain / self.drift_step_s
         vector[PHASE] %= 1
         vector[MIX] *= level
-        vector[SWEEP], vector[LOOP_DELAY] = (
-            vector[SWEEP].clip(-20, 40),
-            vector[LOOP_DELAY].clip(0, 1),
-        )
+        vector[SWEEP] = vector[SWEEP].clip(-20, 40)
+        vector[LOOP_DELAY] = vector[LOOP_DELAY].clip(0, 1)
         settings = self.settings(np, vector)
         if vector[DRIFT].size:
             settings = settings._replace(

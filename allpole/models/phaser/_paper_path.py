@@ -26,10 +26,8 @@ def process(
     hops = samples * ratio / hop
     first, before = xp.floor(hops[..., :1]), xp.floor(hops)
     controls = first + xp.arange(math.ceil(x.shape[-1] * ratio / hop) + 2, device=x.device)
-    known, index = (
-        poles(xp, settings, controls * hop / rates[0]),
-        xp.astype(before - first, xp.int64),
-    )
+    known = poles(xp, settings, controls * hop / rates[0])
+    index = xp.astype(before - first, xp.int64)
     ends = (xp.take_along_axis(known, index + step, axis=-1) for step in (0, 1))
     b, a = coefficients(xp, settings, lerp(xp, *ends, hops - before), (1 - ratio) / (1 + ratio))
     return filters.iir(x, b, a, state=state, return_state=True)

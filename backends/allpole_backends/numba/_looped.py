@@ -50,10 +50,8 @@ def forward(recursive: bool, linear: bool) -> Kernel:
         for row in range(first, end):
             locate(starts, layout, row, end)
             rows = advanced(tile_of(a if recursive else b, 1), starts[A if recursive else B])
-            signal, past = (
-                advanced(tile_of(x, 1), starts[X]),
-                advanced(tile_of(state, 1), starts[STATE]),
-            )
+            signal = advanced(tile_of(x, 1), starts[X])
+            past = advanced(tile_of(state, 1), starts[STATE])
             _reverse(line, signal, length, past, width - 1 + recursive)
             for n in range(length):
                 k, now = n // hop, length - 1 - n

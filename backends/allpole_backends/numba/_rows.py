@@ -23,10 +23,9 @@ def locate(starts: Any, layout: Any, first_row: int, end_row: int) -> None:
         row = min(first_row + lane, end_row - 1)
         for axis in range(layout.shape[0]):
             outer = row // layout[axis, 0]
+            index = row - outer * layout[axis, 0]
             for slot in range(layout.shape[1] - 1):
-                starts[slot * lanes + lane] += (row - outer * layout[axis, 0]) * layout[
-                    axis, slot + 1
-                ]
+                starts[slot * lanes + lane] += index * layout[axis, slot + 1]
             row = outer
 
 

@@ -99,18 +99,14 @@ def adjoint(lanes: int) -> Kernel:
             locate(starts, layout, row, end)
             attack = load(fetch(attack_rows, 0, 1), 0, 1)
             release = load(fetch(release_rows, 0, 1), 0, 1)
-            past, zero, one = (
-                fetch(state_rows, 0, 1),
-                filled_like(attack, 0),
-                filled_like(attack, 1),
-            )
+            past = fetch(state_rows, 0, 1)
+            zero = filled_like(attack, 0)
+            one = filled_like(attack, 1)
             grad, kept = zero, zero
             for begin in range((length - 1) // _TILE * _TILE, -1, -_TILE):
                 samples = min(_TILE, length - begin)
-                x_tile, grad_y_tile = (
-                    fetch(x_rows, begin, samples),
-                    fetch(grad_y_rows, begin, samples),
-                )
+                x_tile = fetch(x_rows, begin, samples)
+                grad_y_tile = fetch(grad_y_rows, begin, samples)
                 y_tile = fetch_with_past(y_rows, begin, samples, past, 1)
                 grad_x_tile, attack_sum, release_sum = target(grad_x_rows, begin), zero, zero
                 for n in range(samples - 1, -1, -1):

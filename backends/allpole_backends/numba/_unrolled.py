@@ -87,10 +87,8 @@ def forward(lanes: int, taps: int, poles: int, per_sample: bool, linear: bool) -
                     for n in range(max(origin, 0), stop):
                         b_now, a_now = b_start, a_start
                         if per_sample:
-                            b_now, a_now = (
-                                load(b_tile, n * taps, taps),
-                                load(a_tile, n * poles, poles),
-                            )
+                            b_now = load(b_tile, n * taps, taps)
+                            a_now = load(a_tile, n * poles, poles)
                         if linear:
                             weight = (n - origin) * (1 / hop)
                             b_now = b_start + scaled(b_rise, weight)
@@ -199,10 +197,8 @@ def adjoint(
                     for n in range(stop - 1, max(origin, 0) - 1, -1):
                         b_now, a_now, weight = b_start, a_start, (n - origin) * step
                         if per_sample:
-                            b_now, a_now = (
-                                load(b_tile, n * taps, taps),
-                                load(a_tile, n * poles, poles),
-                            )
+                            b_now = load(b_tile, n * taps, taps)
+                            a_now = load(a_tile, n * poles, poles)
                         if linear:
                             b_now = b_start + scaled(b_rise, weight)
                             a_now = a_start + scaled(a_rise, weight)

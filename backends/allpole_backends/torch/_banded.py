@@ -101,11 +101,9 @@ def _remember(ctx: Any, band: Band, *tensors: Tensor) -> None:
     ctx.save_for_forward(*tensors)
 
 
-def _mapped(function: Any, size: int, axes: Any, c: Tensor, line: Tensor, band: Band) -> Any:
-    c, line = (
-        batch_first(size, c, axes[0], expand=False),
-        batch_first(size, line, axes[1], expand=True),
-    )
+def _mapped(function: Any, info: Any, axes: Any, c: Tensor, line: Tensor, band: Band) -> Any:
+    c = batch_first(info.batch_size, c, axes[0], expand=False)
+    line = batch_first(info.batch_size, line, axes[1], expand=True)
     return function.apply(c, line, band), 0
 
 
@@ -154,7 +152,7 @@ class Multiply(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: Any, *inputs: Any) -> Any:
-        return _mapped(Multiply, info.batch_size, axes, *inputs)
+        return _mapped(Multiply, info, axes, *inputs)
 
 
 class Solve(torch.autograd.Function):
@@ -190,7 +188,7 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: Any, *inputs: Any) -> Any:
-        return _mapped(Solve, info.batch_size, axes, *inputs)
+        return _mapped(Solve, info, axes, *inputs)
 
 
 class Correlate(torch.autograd.Function):
@@ -212,13 +210,12 @@ class Correlate(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, c: Tensor | None) -> Any:
+        if c is None:
+            return None, None, None, None
         (grad, line), wanted = ctx.saved_tensors, ctx.needs_input_grad
-        return (
-            Multiply.apply(c, line, ctx.band) if c is not None and wanted[0] else None,
-            Multiply.apply(c, grad, ctx.band.flipped) if c is not None and wanted[1] else None,
-            None,
-            None,
-        )
+        for_grad = Multiply.apply(c, line, ctx.band) if wanted[0] else None
+        for_line = Multiply.apply(c, grad, ctx.band.flipped) if wanted[1] else None
+        return for_grad, for_line, None, None
 
     @staticmethod
     def jvp(ctx: Any, d_grad: Tensor | None, d_line: Tensor | None, *_: None) -> Tensor:

@@ -54,9 +54,8 @@ def run_adjoint(
     if not on_host:
         return spec.run_adjoint(route, grad_y, inputs, y, want_b, want_a)
     grad_array, y_array, *arrays = _arrays((grad_y, y, *inputs))
-    gradients: Any = spec.run_adjoint(route, grad_array, arrays, y_array, want_b, want_a)
-    gradients = tuple([None if array is None else _tensor(array, y) for array in gradients])
-    return gradients
+    gradients = spec.run_adjoint(route, grad_array, arrays, y_array, want_b, want_a)
+    return tuple([None if array is None else _tensor(array, y) for array in gradients])
 
 
 def _route(kernel: Any, like: torch.Tensor) -> tuple[Any, bool]:

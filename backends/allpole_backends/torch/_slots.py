@@ -13,7 +13,7 @@ import numpy as np
 from allpole.protocol import Array, Backend, Timing
 
 Inputs = Sequence[Array]
-Gradients = tuple[Array, Array, Array, Array]
+Gradients = tuple[Array, ...]
 
 
 def state_size(b: Array, a: Array) -> int:

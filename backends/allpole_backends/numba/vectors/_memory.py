@@ -72,45 +72,38 @@ def advanced(tile: Tile, numbers: Any) -> Any:
     return tile, lambda builder, pointer, count: builder.gep(pointer, [count])
 
 
+def _loader(tile: Tile, steps: range) -> Any:
+    def emit(builder: Any, pointer: Any, index: Any, _: Any) -> Any:
+        places = _entries(builder, tile, pointer, index, steps, tile.lanes)
+        return [builder.load(place, align=1) for place in places]
+
+    return Pack(tile.dtype, len(steps), tile.lanes), emit
+
+
 @operation
 def load(tile: Tile, index: Any, count: Any) -> Any:
     """Load a constant `count` of entries, from `index` on."""
-    pack = Pack(tile.dtype, count.literal_value, tile.lanes)
-
-    def emit(builder: Any, pointer: Any, index: Any, _: Any) -> Any:
-        places = _entries(builder, tile, pointer, index, range(pack.count), tile.lanes)
-        return [builder.load(place, align=1) for place in places]
-
-    return pack, emit
+    return _loader(tile, range(count.literal_value))
 
 
 @operation
 def load_backwards(tile: Tile, index: Any, count: Any) -> Any:
     """Load the constant `count` of entries before `index`, the newest first."""
-    pack = Pack(tile.dtype, count.literal_value, tile.lanes)
-
-    def emit(builder: Any, pointer: Any, index: Any, _: Any) -> Any:
-        places = _entries(builder, tile, pointer, index, range(-pack.count, 0), tile.lanes)
-        return [builder.load(place, align=1) for place in reversed(places)]
-
-    return pack, emit
+    return _loader(tile, range(-1, -1 - count.literal_value, -1))
 
 
 @operation
 def window(tile: Tile, index: Any, count: Any) -> Any:
     """Like `load_backwards`, but a lone row is loaded as one vector across its taps."""
     size = count.literal_value
-    across_taps = tile.lanes == 1 and size > 0
-    pack = Pack(tile.dtype, 1, size) if across_taps else Pack(tile.dtype, size, tile.lanes)
+    if tile.lanes > 1 or size == 0:
+        return _loader(tile, range(-1, -1 - size, -1))
 
     def emit(builder: Any, pointer: Any, index: Any, _: Any) -> Any:
-        places = _entries(builder, tile, pointer, index, range(-pack.count, 0), pack.width)
-        vectors = [builder.load(place, align=1) for place in reversed(places)]
-        if across_taps:
-            return [shuffle(builder, tile.dtype, vectors[0], vectors[0], reversed(range(size)))]
-        return vectors
+        vector = builder.load(*_entries(builder, tile, pointer, index, [-1], size), align=1)
+        return [shuffle(builder, tile.dtype, vector, vector, reversed(range(size)))]
 
-    return pack, emit
+    return Pack(tile.dtype, 1, size), emit
 
 
 @operation

@@ -140,10 +140,8 @@ def scaled(pack: Pack, factor: Any) -> Any:
     """Multiply by a float64, which is first rounded to the pack's precision."""
 
     def emit(builder: Any, vectors: list[Any], number: Any) -> Any:
-        real, kind = (
-            getattr(pack.dtype, "underlying_float", pack.dtype),
-            vector_type(pack.dtype, pack.width),
-        )
+        real = getattr(pack.dtype, "underlying_float", pack.dtype)
+        kind = vector_type(pack.dtype, pack.width)
         number = builder.fptrunc(number, kind.element)
         single = builder.insert_element(kind(None), number, ir.IntType(32)(0))
         spread = shuffle(builder, real, single, single, [0] * kind.count)
