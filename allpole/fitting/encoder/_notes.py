@@ -11,7 +11,7 @@ from torch import Tensor
 from allpole._core.operands import check_count
 from allpole.fitting.synth._take import Take, make_take
 from allpole.models.synth._module import KNOB_RANGES, Q_RANGE, AcidSynth, Patch, cutoff_range_hz
-from allpole.models.synth._source import midi_to_hz
+from allpole.models.synth._pitch import midi_to_hz
 
 _LONGEST_DEFAULT_S = 0.5
 _PITCH_SPREAD_OCTAVES = 0.5
@@ -64,11 +64,6 @@ def stack_takes(takes: Sequence[Take], length: int | None) -> NoteSet:
     pitches = torch.tensor([slot.heard_pitch or slot.midi_pitch for slot in slots])
     durations_s = torch.tensor([min(slot.duration_s, length / sample_rate) for slot in slots])
     return NoteSet(audio, midi_to_hz(pitches), durations_s)
-
-
-def join_notes(*sets: NoteSet) -> NoteSet:
-    """Put sets of one length together."""
-    return NoteSet(*(torch.cat(fields) for fields in zip(*sets, strict=True)))
 
 
 @torch.no_grad()

@@ -24,16 +24,13 @@ class Team(NamedTuple):
         if self.size > 1:
             flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
             distributed.all_reduce(flat)
-            for tensor, part in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
-                tensor.copy_(part.reshape(tensor.shape))
+            torch.nn.utils.vector_to_parameters(flat, tensors)
 
-    @torch.no_grad()
     def follow_first(self, tensors: Sequence[Tensor]) -> None:
         """Give every process the values that the first has."""
-        if self.rank:
+        if self.size > 1:
             for tensor in tensors:
-                tensor.zero_()
-        self.add_up(tensors)
+                distributed.broadcast(tensor.detach(), 0)
 
 
 @contextmanager

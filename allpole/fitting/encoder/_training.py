@@ -16,14 +16,9 @@ from allpole._core.operands import check_count
 from allpole._errors import ArgumentError, ArgumentTypeError, FileError
 from allpole._io.files import StrPath, check_output
 from allpole.fitting._stft_loss import STFTLoss
-from allpole.fitting.encoder._notes import NoteSet, generate_notes, join_notes
+from allpole.fitting.encoder._notes import NoteSet, generate_notes
 from allpole.fitting.encoder._processes import Team, join_team
-from allpole.models.synth._encoder import (
-    SynthEncoder,
-    read_encoder_file,
-    settings_of,
-    write_encoder_file,
-)
+from allpole.models.synth._encoder import SynthEncoder, read_encoder_file, write_encoder_file
 
 _WARM_UP_STEPS = 20
 _LARGEST_GRADIENT_NORM = 1.0
@@ -163,6 +158,7 @@ class _Run:
 
     def learn(self, batch: NoteSet, phases: Tensor, learning_rate: float) -> None:
         parameters = list(self.encoder.parameters())
+        # A process with no rows adds zeros. DistributedDataParallel would wait for its backward.
         gradients = [torch.zeros_like(parameter) for parameter in parameters]
         for parameter, gradient in zip(parameters, gradients, strict=True):
             parameter.grad = gradient
@@ -198,25 +194,25 @@ class _Run:
 
     def restore(self, path: StrPath) -> None:
         content = read_encoder_file(path)
-        saved, given = settings_of(SynthEncoder.load(path)), settings_of(self.encoder)
+        saved, given = SynthEncoder.load(path).settings(), self.encoder.settings()
         if saved != given:
             raise FileError(f"cannot resume {path}: it was trained with {saved}, not {given}")
         if "training" not in content:
             raise FileError(f"cannot resume {path}: it holds weights only; train to a new file")
         state = content["training"]
         try:
-            fingerprint, history = state["fingerprint"], dict(state["history"])
+            is_same = state["fingerprint"] == self.fingerprint
+            self.history, self.best_weights = dict(state["history"]), content["weights"]
             self.optimiser.load_state_dict(state["optimiser"])
-            if fingerprint == self.fingerprint:
+            if is_same:
                 self.encoder.load_state_dict(state["weights"])
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise FileError(f"cannot resume {path}: its training state is damaged") from error
-        if fingerprint != self.fingerprint:
+        if not is_same:
             raise FileError(
                 f"cannot resume {path}: it was trained on other notes, or with another seed or "
                 "holdout; give the same, or train to a new file"
             )
-        self.history, self.best_weights = history, content["weights"]
 
     def _losses(self, notes: NoteSet, phases: Tensor) -> Tensor:
         """Return each note's loss, as a mean over the first axis of `phases`."""
@@ -260,8 +256,7 @@ def _split(notes: NoteSet, holdout: float, seed: int) -> tuple[NoteSet, NoteSet]
 
 
 def _fingerprint(*sets: NoteSet) -> str:
-    digests = [hashlib.sha256(notes.audio.numpy().tobytes()).hexdigest() for notes in sets]
-    return "".join(digests)
+    return "".join(hashlib.sha256(notes.audio.numpy().tobytes()).hexdigest() for notes in sets)
 
 
 def _draw(
@@ -274,4 +269,4 @@ def _draw(
     if not is_generated.any():
         return batch
     generated = generate_notes(batch.select(is_generated), encoder.synth.sample_rate, generator)
-    return join_notes(batch.select(~is_generated), generated)
+    return NoteSet(*map(torch.cat, zip(batch.select(~is_generated), generated, strict=True)))

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, signal
 
-from allpole.models.synth._source import midi_to_hz
+from allpole.models.synth._pitch import hz_to_midi, midi_to_hz
 
 LOWEST_HZ = 25.0
 HIGHEST_HZ = 1400.0
 # A dip below this means that the signal repeats.
 PERIODIC = 0.3
+SAME_PITCH_SEMITONES = 0.6
 # A filter's resonance repeats too, and would be taken for the pitch unless it is turned down.
 _TILT_HZ = 300.0
 _RUMBLE_HZ = 20.0
@@ -56,7 +57,8 @@ class LowBand:
         if not dips.size:
             return Pitch(np.nan, 1.0)
         lag = dips[np.argmax(relative[dips] <= _DIP_RATIO * relative[dips].min() + _DIP_MARGIN)]
-        return Pitch(self._to_pitch(_interpolate_dip(difference, lag)), float(relative[lag]))
+        period = _interpolate_dip(difference, lag)
+        return Pitch(hz_to_midi(self.sample_rate / period), float(relative[lag]))
 
     def refine(self, start_s: float, end_s: float, midi_pitch: float) -> float:
         """Sharpen a pitch on ever more periods, until it keeps in phase over the whole note."""
@@ -73,10 +75,7 @@ class LowBand:
                 break
             period = _interpolate_dip(difference, lag) / count
             count *= 2
-        return self._to_pitch(period)
-
-    def _to_pitch(self, period: float) -> float:
-        return float(69 + 12 * np.log2(self.sample_rate / period / 440))
+        return hz_to_midi(self.sample_rate / period)
 
 
 def _interpolate_dip(difference: np.ndarray, lag: int) -> float:

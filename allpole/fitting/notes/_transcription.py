@@ -11,8 +11,8 @@ from allpole._core.operands import check_sample_rate
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.fitting.notes._file import Note
 from allpole.fitting.notes._hiss import hiss_level
-from allpole.fitting.notes._pitch import LOWEST_HZ, PERIODIC, LowBand, Pitch
-from allpole.models.synth._source import midi_to_hz
+from allpole.fitting.notes._pitch import LOWEST_HZ, PERIODIC, SAME_PITCH_SEMITONES, LowBand, Pitch
+from allpole.models.synth._pitch import midi_to_hz
 
 _SHORTEST_NOTE_S = 0.04
 _SILENCE = 10 ** (-55 / 20)  # Of the recording's peak.
@@ -30,7 +30,6 @@ _TRACK_WINDOW_S = 0.06
 _TRACK_HOP_S = 0.005
 _STEADY_FRAMES = 5
 _LEAST_PERIODIC_SHARE = 0.25  # Some frames of noise repeat by chance.
-_SAME_PITCH_SEMITONES = 0.6
 
 
 class _Run(NamedTuple):
@@ -114,7 +113,7 @@ def _advance_late_attacks(low: LowBand, notes: list[Note]) -> list[Note]:
     for index in range(1, len(notes)):
         before, after = notes[index - 1 : index + 1]
         is_joined = after.start_s - before.start_s - before.duration_s < _FRAME_HOP_S
-        if not is_joined or abs(before.midi_pitch - after.midi_pitch) < _SAME_PITCH_SEMITONES:
+        if not is_joined or abs(before.midi_pitch - after.midi_pitch) < SAME_PITCH_SEMITONES:
             continue
         reach_s = min(1.1 / midi_to_hz(after.midi_pitch), before.duration_s / 2)
         runs = _Run(after.start_s - reach_s, before.midi_pitch), _Run(*after[::2])
@@ -213,7 +212,7 @@ def _split_by_pitch(low: LowBand, start_s: float, end_s: float) -> list[float]:
     runs = _steady_runs(low, start_s, end_s)
     starts_s = [start_s]
     for before, after in itertools.pairwise(runs):
-        if abs(before.midi_pitch - after.midi_pitch) > _SAME_PITCH_SEMITONES:
+        if abs(before.midi_pitch - after.midi_pitch) > SAME_PITCH_SEMITONES:
             change_s = _locate_change(low, before, after)
             if starts_s[-1] + _SHORTEST_NOTE_S <= change_s <= end_s - _SHORTEST_NOTE_S:
                 starts_s.append(change_s)
@@ -233,7 +232,7 @@ def _steady_runs(low: LowBand, start_s: float, end_s: float) -> list[_Run]:
         if pitch.aperiodicity >= PERIODIC:
             level = np.nan
             continue
-        if not abs(pitch.midi_pitch - level) < _SAME_PITCH_SEMITONES:
+        if not abs(pitch.midi_pitch - level) < SAME_PITCH_SEMITONES:
             level = pitch.midi_pitch
             groups.append([])
         groups[-1].append((time_s + _TRACK_WINDOW_S / 2, pitch.midi_pitch))

@@ -19,7 +19,7 @@ from allpole.models.synth._module import (
     Patch,
     cutoff_range_hz,
 )
-from allpole.models.synth._source import midi_to_hz
+from allpole.models.synth._pitch import hz_to_midi, midi_to_hz
 
 Values = dict[str, Tensor]
 """Each note's settings, on scales where equal steps are about equally audible."""
@@ -59,6 +59,7 @@ class NoteBatch:
         self, synth: AcidSynth, notes: Sequence[LineNote], targets: Sequence[np.ndarray]
     ) -> None:
         self.synth = synth
+        self.after_step: Callable[[], None] = lambda: None
         self._notes = notes
         self.lengths = torch.tensor([len(target) for target in targets])
         self._length = int(self.lengths.max())
@@ -80,7 +81,7 @@ class NoteBatch:
             fields = {
                 name: float(patch[name][row]) for name in (*Patch._field_defaults, "duration_s")
             }
-            fields["midi_pitch"] = 69 + 12 * math.log2(patch["frequency_hz"][row] / 440)
+            fields["midi_pitch"] = hz_to_midi(float(patch["frequency_hz"][row]))
             count = math.ceil(self.lengths[row] / self.synth.hop) + 1
             curves = {name: self.values[name][row, :count].exp().numpy() for name in names}
             notes.append(replace(note, **fields, curves=curves))
@@ -115,9 +116,7 @@ class NoteBatch:
         finally:
             self._keep(*first)
 
-    def descend(
-        self, steps: int, rate: float, blur_rows: float, after_step: Callable[[], None]
-    ) -> None:
+    def descend(self, steps: int, rate: float, blur_rows: float) -> None:
         """Take projected Adam steps. Curves move in broad strokes at first, then in detail."""
         free = {name: self.values[name].clone().requires_grad_() for name in self.limits}
         fixed = self.values
@@ -133,7 +132,7 @@ class NoteBatch:
             optimiser.step()
             for name, value in free.items():
                 value.detach().clamp_(*self.limits[name])
-            after_step()
+            self.after_step()
 
     def _measure(self, values: Values, audio: Tensor | None = None) -> Tensor:
         """Add a cost for bends, or curves would ripple with the pitch and not bear transposing."""

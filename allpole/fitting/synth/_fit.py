@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 
 from allpole._core.operands import check_count
 from allpole._errors import ArgumentError, ArgumentTypeError
+from allpole.fitting._effect import Monitor
 from allpole.fitting._stft_loss import STFTLoss
 from allpole.fitting.synth._batch import NoteBatch, group_by_length
 from allpole.fitting.synth._search import ROUGH_SHARE, polish, rough_in
@@ -17,7 +19,7 @@ from allpole.models.synth._encoder import SynthEncoder
 from allpole.models.synth._filter import unmix_biquad
 from allpole.models.synth._line import CURVE_NAMES, LineNote, SynthLine, check_line_filter
 from allpole.models.synth._module import AcidSynth, Patch
-from allpole.models.synth._source import midi_to_hz
+from allpole.models.synth._pitch import midi_to_hz
 
 _CURVE_STEP_S = 0.005
 _FIRST_KNOBS = {"phase_cycles": 0.0, "shape": 0.98, "decay": 0.3, "gain": 1.0, "drive": 0.3}
@@ -95,15 +97,15 @@ def fit_synth(
     """
     check_count("steps", steps)
     if encoder is None:
-        check_line_filter(filter := "lowpass" if filter is None else filter)
+        check_line_filter("lowpass" if filter is None else filter)
     else:
         _check_encoder(encoder, filter, sample_rate)
     take = make_take(audio, sample_rate, notes)
     interrupted = False
     if encoder is None:
         hop = round(_CURVE_STEP_S * sample_rate)
-        synth = AcidSynth(sample_rate, filter=check_line_filter(filter), hop=hop)
-        search = _Search(take, synth, steps, progress)
+        synth = AcidSynth(sample_rate, filter=filter or "lowpass", hop=hop)
+        search = _Search(take, synth, steps, Monitor(progress))
         try:
             with torch.inference_mode(False), torch.enable_grad():
                 search.run()
@@ -133,14 +135,8 @@ def fit_synth(
 class _Search:
     """Roughs in every note, at both pitches where there are two, then polishes the winners."""
 
-    def __init__(
-        self,
-        take: Take,
-        synth: AcidSynth,
-        steps: int,
-        progress: Callable[[float, str], None] | None,
-    ) -> None:
-        self._synth, self._steps, self._progress = synth, steps, progress
+    def __init__(self, take: Take, synth: AcidSynth, steps: int, monitor: Monitor) -> None:
+        self._synth, self._steps, self._monitor = synth, steps, monitor
         self._slots = take.slots
         # The loss has a fixed floor. So the fit works at full scale whatever the recording's level,
         # or low enough to hide its hiss, which the synth would imitate by opening its filter.
@@ -181,8 +177,9 @@ class _Search:
             targets = [self._slots[index].audio / self._scale for index, _ in members]
             batch = NoteBatch(self._synth, [self._notes[key] for key in members], targets)
             share = sum(lengths[i] for i in group) / sum(lengths) / self._steps
+            batch.after_step = partial(self._advance, share, words)
             try:
-                stage(batch, steps, lambda share=share: self._advance(share, words))
+                stage(batch, steps)
             finally:
                 self._notes.update(zip(members, batch.notes(), strict=True))
                 if stage is rough_in:
@@ -190,20 +187,20 @@ class _Search:
 
     def _advance(self, share: float, words: str) -> None:
         self._done += share
-        if self._progress is not None:
-            self._progress(min(self._done, 1.0), words)
+        self._monitor.show(min(self._done, 1.0), words)
 
     def _first_guess(self, slot: Slot, midi_pitch: float) -> LineNote:
-        return LineNote(
-            slot.start / self._synth.sample_rate,
-            slot.duration_s,
-            midi_pitch,
-            **_FIRST_KNOBS,
-            level=_FIRST_LEVEL_PER_RMS * float(np.sqrt(np.mean((slot.audio / self._scale) ** 2))),
-            curves={
-                name: np.array([_FIRST_CURVES[name]]) for name in CURVE_NAMES[self._synth.filter]
-            },
-        )
+        level = _FIRST_LEVEL_PER_RMS * float(np.sqrt(np.mean((slot.audio / self._scale) ** 2)))
+        curves = np.array([[_FIRST_CURVES[name]] for name in CURVE_NAMES[self._synth.filter]])
+        return _make_note(self._synth, slot, midi_pitch, curves, **_FIRST_KNOBS, level=level)
+
+
+def _make_note(
+    synth: AcidSynth, slot: Slot, midi_pitch: float, curves: np.ndarray, **knobs: float
+) -> LineNote:
+    start_s = slot.start / synth.sample_rate
+    named = dict(zip(CURVE_NAMES[synth.filter], curves, strict=True))
+    return LineNote(start_s, slot.duration_s, midi_pitch, **knobs, curves=named)
 
 
 def _check_encoder(encoder: Any, filter: str | None, sample_rate: float) -> None:
@@ -229,13 +226,8 @@ def _predict(encoder: SynthEncoder, slot: Slot) -> LineNote:
     curves = patch.controls.cpu().double()
     if synth.filter == "biquad":
         curves = unmix_biquad(curves, synth.sample_rate)
-    return LineNote(
-        slot.start / synth.sample_rate,
-        slot.duration_s,
-        midi_pitch,
-        **{name: float(getattr(patch, name)) for name in Patch._field_defaults},
-        curves=dict(zip(CURVE_NAMES[synth.filter], curves.T.numpy(), strict=True)),
-    )
+    knobs = {name: float(getattr(patch, name)) for name in Patch._field_defaults}
+    return _make_note(synth, slot, midi_pitch, curves.T.numpy(), **knobs)
 
 
 def _score(line: SynthLine, take: Take) -> tuple[float, ...]:

@@ -5,12 +5,12 @@ aliasing and not the target. Those, and the envelope's end, are searched; the re
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from allpole.fitting.synth._batch import NoteBatch, to_squareness
+from allpole.models.synth._encoder import power_spectrogram
 from allpole.models.synth._module import cutoff_range_hz
 
 ROUGH_SHARE = 0.4
@@ -28,7 +28,7 @@ _JUMP_COST = 1.0
 _LARGEST_DETUNE = 0.004  # In one move: 7 cents.
 
 
-def rough_in(batch: NoteBatch, steps: int, after_step: Callable[[], None]) -> None:
+def rough_in(batch: NoteBatch, steps: int) -> None:
     """Find each note's brightness, phase and shape from nothing, and the outline of its curves."""
     lowest, highest = map(math.log, cutoff_range_hz(batch.synth.sample_rate))
     curve = batch.values["cutoff_hz"]
@@ -36,7 +36,7 @@ def rough_in(batch: NoteBatch, steps: int, after_step: Callable[[], None]) -> No
     batch.try_out(({"cutoff_hz": curve * 0 + cutoff} for cutoff in cutoffs), match_level=True)
     _search_phase(batch)
     _search_shape(batch)
-    batch.descend(steps - steps // 2, rate=0.25, blur_rows=6, after_step=after_step)
+    batch.descend(steps - steps // 2, rate=0.25, blur_rows=6)
 
     # Descent takes a sharp, overdriven resonance for a mild one at its third harmonic.
     resonant = {
@@ -46,10 +46,10 @@ def rough_in(batch: NoteBatch, steps: int, after_step: Callable[[], None]) -> No
     }
     with batch.second_start(resonant):
         _search_cutoff_path(batch)
-        batch.descend(steps // 2, rate=0.15, blur_rows=2, after_step=after_step)
+        batch.descend(steps // 2, rate=0.15, blur_rows=2)
 
 
-def polish(batch: NoteBatch, steps: int, after_step: Callable[[], None]) -> None:
+def polish(batch: NoteBatch, steps: int) -> None:
     """Settle the timing, now that the filter's delay is known, and then the detail."""
     _search_phase(batch)
     _nudge_timing(batch, (1 / 32, 1 / 64))
@@ -57,14 +57,14 @@ def polish(batch: NoteBatch, steps: int, after_step: Callable[[], None]) -> None
     _search_shape(batch)
     _search_duration(batch)
     _search_cutoff_path(batch)
-    batch.descend(steps // 2, rate=0.2, blur_rows=3, after_step=after_step)
+    batch.descend(steps // 2, rate=0.2, blur_rows=3)
     _search_cutoff_path(batch)
     _lock_waveforms(batch)
     _nudge_timing(batch, (1 / 64, 1 / 128, 1 / 256, 1 / 512))
-    batch.descend(steps // 4, rate=0.08, blur_rows=1, after_step=after_step)
+    batch.descend(steps // 4, rate=0.08, blur_rows=1)
     _lock_waveforms(batch)
     _nudge_timing(batch, (1 / 256, 1 / 512, 1 / 1024, 1 / 2048))
-    batch.descend(steps - steps // 2 - steps // 4, rate=0.04, blur_rows=1, after_step=after_step)
+    batch.descend(steps - steps // 2 - steps // 4, rate=0.04, blur_rows=1)
 
 
 def _search_phase(batch: NoteBatch) -> None:
@@ -104,10 +104,7 @@ def _search_cutoff_path(batch: NoteBatch) -> None:
 
     def levels(audio: Tensor) -> Tensor:
         audio = torch.nn.functional.pad(audio, (0, (rows - 1) * hop - audio.shape[-1]))
-        spectrum = torch.stft(
-            audio, len(window), hop, window=window, pad_mode="constant", return_complex=True
-        )
-        return (spectrum.real.square() + spectrum.imag.square() + _PATH_POWER_FLOOR).log() / 2
+        return (power_spectrogram(audio, window, hop, "constant") + _PATH_POWER_FLOOR).log() / 2
 
     target = levels(batch.target)
     # Every octave counts alike, or the few bins of a low resonance would count for nothing.
@@ -160,9 +157,5 @@ def _lock_waveforms(batch: NoteBatch) -> None:
     fraction = ((before - after) / (2 * (before - 2 * at + after))).nan_to_num(0).clamp(-1, 1)
     early, late = ((lags[peak] + fraction) / period)[..., 0]
     detune = (late - early).clamp(-cycles * _LARGEST_DETUNE, cycles * _LARGEST_DETUNE)
-    batch.try_out(
-        [
-            {"middle_phase": phase + (early + late) / 2, "cycles_to_middle": cycles + detune},
-            {"middle_phase": phase + early},
-        ]
-    )
+    both = {"middle_phase": phase + (early + late) / 2, "cycles_to_middle": cycles + detune}
+    batch.try_out([both, {"middle_phase": phase + early}])

@@ -9,15 +9,14 @@ import numpy as np
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.fitting.notes._file import Note, check_note
 from allpole.fitting.notes._hiss import hiss_level
-from allpole.fitting.notes._pitch import LowBand
+from allpole.fitting.notes._pitch import SAME_PITCH_SEMITONES, LowBand
 from allpole.fitting.notes._transcription import as_mono, find_notes, note_pitch
-from allpole.models.synth._source import midi_to_hz
+from allpole.models.synth._pitch import midi_to_hz
 
 # Notes that start nearer together than this are a chord.
 _CHORD_S = 0.005
 # How much of a following rest belongs to a note, for the filter's ringing and a late release.
 _RELEASE_S = 0.05
-_SAME_PITCH_SEMITONES = 0.6
 _LEAST_COVERED = 0.95
 _MOST_CONTRADICTED = 0.25
 # Notes are moved if at least this many, and most, then start within this time of their sound.
@@ -130,7 +129,7 @@ def _find_lag_s(given: list[Note], found: list[Note]) -> float:
         return 0.0
     (given_s, _, given_pitches), (found_s, _, found_pitches) = np.array(given).T, np.array(found).T
     intervals = (found_pitches - given_pitches[:, None] + 6) % 12 - 6
-    lags_s = (found_s - given_s[:, None])[np.abs(intervals) < _SAME_PITCH_SEMITONES]
+    lags_s = (found_s - given_s[:, None])[np.abs(intervals) < SAME_PITCH_SEMITONES]
     lags_s = np.sort(lags_s[lags_s > -given_s[0] - _ALIGNED_S])
     if not lags_s.size:
         return 0.0
@@ -161,6 +160,6 @@ def _make_slot(
     note = min(chord, key=lambda note: abs(note.midi_pitch - (heard or 0)))
     duration_s = min(note.duration_s, room_s)
     audio = audio[: round((duration_s + _RELEASE_S) * sample_rate)]
-    if heard is not None and abs(heard - note.midi_pitch) < _SAME_PITCH_SEMITONES:
+    if heard is not None and abs(heard - note.midi_pitch) < SAME_PITCH_SEMITONES:
         return Slot(start, audio, duration_s, heard)
     return Slot(start, audio, duration_s, note.midi_pitch, heard)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from allpole._core.operands import check_count
 from allpole._errors import AllpoleError, ArgumentError, ArgumentTypeError, FileError
 from allpole._io.files import StrPath, atomic_write, check_input
-from allpole.models.synth._module import AcidSynth, Patch
+from allpole.models.synth._module import AcidSynth, Patch, check_floating
 
 _FFT_SIZE = 1024
 _MEL_BINS = 128
@@ -47,8 +47,6 @@ class SynthEncoder(nn.Module):
 
     def __init__(self, synth: AcidSynth, *, width: int = 64) -> None:
         super().__init__()
-        if not isinstance(synth, AcidSynth):
-            raise ArgumentTypeError(f"synth is {type(synth).__name__}, but must be an AcidSynth")
         self.synth = synth
         self.width = width = check_count("width", width)
         self.register_buffer("window", torch.hann_window(_FFT_SIZE), persistent=False)
@@ -63,14 +61,27 @@ class SynthEncoder(nn.Module):
             for _ in range(per_note)
         )
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "width" and value != getattr(self, name, value):
+            raise ArgumentError("width cannot change, since it sizes the weights; train anew")
+        if name == "synth":
+            if not isinstance(value, AcidSynth):
+                raise ArgumentTypeError(f"synth is {type(value).__name__}; pass an AcidSynth")
+            old = getattr(self, name, value)
+            if (value.sample_rate, value.raw_sizes) != (old.sample_rate, old.raw_sizes):
+                raise ArgumentError("synth cannot change its sample_rate or raw_sizes; train anew")
+        super().__setattr__(name, value)
+
+    def settings(self) -> dict[str, Any]:
+        """Return the `width`, which is fixed, and under "synth" the settings of `synth`."""
+        return {"synth": self.synth.settings(), "width": self.width}
+
     def forward(self, audio: Tensor, frequency_hz: Any, duration_s: Any) -> Patch:
         """Return the patch for notes of shape `(..., T)`, whose pitches and lengths are known.
 
         Layer norm hides a note's level from the network, so the patch's `level` is its peak.
         """
-        if not isinstance(audio, Tensor) or not audio.is_floating_point():
-            came = getattr(audio, "dtype", type(audio).__name__)
-            raise ArgumentTypeError(f"audio is {came}, but must be a floating-point tensor")
+        check_floating("audio", audio)
         if audio.ndim == 0 or audio.numel() == 0:
             raise ArgumentError(f"audio has shape {tuple(audio.shape)}; pass notes as (..., T)")
         peak = audio.abs().amax(-1)
@@ -98,29 +109,22 @@ class SynthEncoder(nn.Module):
         return encoder
 
     def _log_mel(self, notes: Tensor) -> Tensor:
-        spectrum = torch.stft(
-            notes,
-            _FFT_SIZE,
-            self.synth.hop,
-            window=self.window,
-            pad_mode="reflect" if notes.shape[-1] > _FFT_SIZE // 2 else "constant",
-            return_complex=True,
-        )
-        power = spectrum.real.square() + spectrum.imag.square()
+        padding = "reflect" if notes.shape[-1] > _FFT_SIZE // 2 else "constant"
+        power = power_spectrogram(notes, self.window, self.synth.hop, padding)
         return (self.mel_bank @ power).clamp(min=_POWER_FLOOR).log()
 
 
-def settings_of(encoder: SynthEncoder) -> dict[str, Any]:
-    """Return all that it takes to build an encoder again."""
-    names = ("sample_rate", "filter", "hop", "window")
-    return {"synth": {name: getattr(encoder.synth, name) for name in names}, "width": encoder.width}
+def power_spectrogram(audio: Tensor, window: Tensor, hop: int, padding: str) -> Tensor:
+    """Return `(rows, bins, frames)`. Frame `k` is centred on sample `k * hop`."""
+    bins = torch.stft(audio, len(window), hop, window=window, pad_mode=padding, return_complex=True)
+    return bins.real.square() + bins.imag.square()
 
 
 def write_encoder_file(
     path: StrPath, encoder: SynthEncoder, weights: dict[str, Tensor], **extras: Any
 ) -> None:
     """Write an encoder's settings with the given weights."""
-    content = {"format": _FORMAT, "version": _VERSION, **settings_of(encoder), "weights": weights}
+    content = {"format": _FORMAT, "version": _VERSION, **encoder.settings(), "weights": weights}
     with atomic_write(path) as draft, draft.open("wb") as stream:
         torch.save(content | extras, stream)
 

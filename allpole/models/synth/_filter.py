@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from allpole import design
+from allpole._core.operands import rows_at
+from allpole._core.timing import Timing
 
 _LSTM_UNITS = 64
 
@@ -48,11 +50,7 @@ class LSTMFilter(torch.nn.Module):
     def forward(self, x: Tensor, conditions: Tensor, hop: int) -> Tensor:
         """Filter `(..., T)` audio under `(..., rows, 2)` conditions, which it needs per sample."""
         positions = torch.arange(x.shape[-1], device=x.device)
-        before, after = (
-            conditions[..., (positions // hop + step).clamp(max=conditions.shape[-2] - 1), :]
-            for step in (0, 1)
-        )
-        conditions = torch.lerp(before, after, (positions % hop).to(x.dtype)[:, None] / hop)
+        conditions = rows_at(conditions, positions, Timing(hop, linear=hop > 1))
         inputs = torch.stack(torch.broadcast_tensors(x, *conditions.unbind(-1)), -1)
         if not inputs.numel():
             return inputs[..., 0]

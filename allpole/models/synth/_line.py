@@ -3,20 +3,20 @@
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from allpole._core.operands import check_count, check_sample_rate
+from allpole._core.operands import check_count
 from allpole._errors import ArgumentError
 from allpole.models._fields import Fields
 from allpole.models._model import Model
 from allpole.models.synth._filter import lowpass, mixed_biquad
 from allpole.models.synth._module import HIGHEST_CUTOFF, AcidSynth, Patch
-from allpole.models.synth._source import midi_to_hz
+from allpole.models.synth._pitch import midi_to_hz
 
 CURVE_NAMES = {"lowpass": ("cutoff_hz", "q"), "biquad": ("cutoff_hz", "q", "low", "band", "high")}
 
@@ -65,7 +65,7 @@ class SynthLine(Model, torch.nn.Module):
     sample_rate : float
         In hertz.
     notes : iterable of LineNote
-        Kept as the list `notes`, which may be edited.
+        Kept as the list `notes`, which may be edited. A dict of a note's fields serves too.
     length : int
         Of the whole line, in samples.
     filter : {"lowpass", "biquad"}
@@ -79,10 +79,36 @@ class SynthLine(Model, torch.nn.Module):
         self, sample_rate: float, notes: Iterable[LineNote], *, length: int, filter: Any, hop: int
     ) -> None:
         super().__init__()
-        self.sample_rate = check_sample_rate(sample_rate)
         self.synth = AcidSynth(sample_rate, filter=check_line_filter(filter), hop=hop)
+        self.sample_rate = sample_rate
         self.notes = list(notes)
-        self.length = check_count("length", length)
+        self.length = length
+
+    def __getattr__(self, name: str) -> Any:
+        is_synths = name in ("filter", "hop")
+        return getattr(self.synth, name) if is_synths else super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "filter" and value != self.filter:
+            raise ArgumentError("filter cannot change, since the curves suit it; make a new line")
+        if name in ("sample_rate", "hop"):
+            setattr(self.synth, name, value)
+            value = getattr(self.synth, name)
+        elif name == "length":
+            value = check_count(name, value)
+        elif name == "notes":
+            value = [LineNote(**note) if isinstance(note, dict) else note for note in value]
+        if name not in ("filter", "hop"):
+            super().__setattr__(name, value)
+
+    def settings(self) -> dict[str, Any]:
+        """Return the constructor's arguments as plain values. All but `filter` can be assigned."""
+        notes = [
+            asdict(note) | {"curves": {k: np.asarray(v).tolist() for k, v in note.curves.items()}}
+            for note in self.notes
+        ]
+        names = ("sample_rate", "length", "filter", "hop")
+        return {name: getattr(self, name) for name in names} | {"notes": notes}
 
     def forward(self, *, transpose_semitones: float = 0, cutoff_octaves: float = 0) -> Tensor:
         """Play the line, as float64 of shape `(length,)`.

@@ -90,15 +90,26 @@ class AcidSynth(torch.nn.Module):
         window: int | None = None,
     ) -> None:
         super().__init__()
-        if filter not in get_args(FilterName):
-            raise ArgumentError(f"filter is {filter!r}; pass {', '.join(get_args(FilterName))}")
-        if filter == "lstm" and window is not None:
-            raise ArgumentError("the LSTM has no frequency response to sample; leave out window")
-        self.sample_rate = check_sample_rate(sample_rate)
-        self.filter = filter
-        self.hop = check_count("hop", hop)
-        self.window = None if window is None else check_count("window", window)
+        self.filter, self.sample_rate, self.hop, self.window = filter, sample_rate, hop, window
         self.lstm = LSTMFilter() if filter == "lstm" else None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "filter":
+            if value not in get_args(FilterName):
+                raise ArgumentError(f"filter is {value!r}; pass {', '.join(get_args(FilterName))}")
+            if (value == "lstm") != (getattr(self, name, value) == "lstm"):
+                raise ArgumentError("filter cannot change to or from the LSTM; make a new synth")
+        elif name == "sample_rate":
+            value = check_sample_rate(value)
+        elif name == "window" and value is not None and self.filter == "lstm":
+            raise ArgumentError("the LSTM has no frequency response to sample; leave out window")
+        elif name == "hop" or (name == "window" and value is not None):
+            value = check_count(name, value)
+        super().__setattr__(name, value)
+
+    def settings(self) -> dict[str, Any]:
+        """Return the constructor's arguments. Each can be read and assigned by its name."""
+        return {name: getattr(self, name) for name in ("sample_rate", "filter", "hop", "window")}
 
     @property
     def raw_sizes(self) -> tuple[int, int]:
@@ -175,10 +186,7 @@ class AcidSynth(torch.nn.Module):
     def _check_controls(self, patch: Patch, length: int) -> Tensor:
         if not isinstance(patch, Patch):
             raise ArgumentTypeError(f"patch is {type(patch).__name__}, but must be a Patch")
-        controls = patch.controls
-        if not isinstance(controls, Tensor) or not controls.is_floating_point():
-            came = getattr(controls, "dtype", type(controls).__name__)
-            raise ArgumentTypeError(f"controls is {came}, but must be a floating-point tensor")
+        controls = check_floating("controls", patch.controls)
         names = ["b0", "b1", "b2", "a1", "a2"] if self.filter == "biquad" else ["cutoff_hz", "q"]
         rows = -(-length // self.hop)
         if controls.shape[-2:] not in [(count, len(names)) for count in (1, rows, rows + 1)]:
@@ -188,6 +196,14 @@ class AcidSynth(torch.nn.Module):
                 f"of {', '.join(names)}"
             )
         return controls.to(torch.promote_types(controls.dtype, torch.float32))
+
+
+def check_floating(name: str, value: Any) -> Tensor:
+    """Refuse all but a floating-point tensor."""
+    if not isinstance(value, Tensor) or not value.is_floating_point():
+        came = getattr(value, "dtype", type(value).__name__)
+        raise ArgumentTypeError(f"{name} is {came}, but must be a floating-point tensor")
+    return value
 
 
 def cutoff_range_hz(sample_rate: float) -> tuple[float, float]:

@@ -1,20 +1,12 @@
 """What feeds the acid synth's filter: the oscillator and the decay envelope."""
 
 import math
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-_Number = TypeVar("_Number", float, Tensor)
-
 _PHASE_BLOCK = 64
 _SHARPNESS_HZ = 12000.0
-
-
-def midi_to_hz(midi_pitch: _Number) -> _Number:
-    """Return the equal-tempered frequency of a MIDI note number."""
-    return 440.0 * 2.0 ** ((midi_pitch - 69.0) / 12.0)
 
 
 def phase_angles(
