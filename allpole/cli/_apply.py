@@ -5,7 +5,7 @@ from typing import Any
 
 from allpole._errors import ArgumentError, FileError
 from allpole._io.files import check_input
-from allpole.cli._console import progress
+from allpole.cli._console import add_audio_output, progress
 
 _DEFAULT_BLOCK_SAMPLES = 2**15
 
@@ -20,16 +20,13 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.add_argument("model", metavar="MODEL.json", help="a model from allpole fit")
     parser.add_argument("input", metavar="IN", help="the audio to process")
-    parser.add_argument("output", metavar="OUT", help="where to write; its suffix picks the format")
+    add_audio_output(parser)
     parser.add_argument(
         "--block",
         metavar="SAMPLES",
         type=int,
         default=_DEFAULT_BLOCK_SAMPLES,
         help="the block size, which does not change the output (default: %(default)s)",
-    )
-    parser.add_argument(
-        "--subtype", help="the sample format, such as PCM_16 or PCM_24 (default: 32-bit float)"
     )
     parser.set_defaults(run=run)
 
@@ -55,9 +52,11 @@ def run(args: argparse.Namespace) -> int:
             length=reader.length,
             subtype=args.subtype,
         ) as write,
-        progress("Applying", total=reader.length) as bar,
+        progress("Applying") as update,
     ):
+        written = 0
         for block in model._stream(reader.blocks(args.block), reader.sample_rate):
             write(block)
-            bar.advance(block.shape[-1])
+            written += block.shape[-1]
+            update(written / max(reader.length, 1))
     return 0

@@ -8,7 +8,7 @@ import json
 import math
 import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TextIO
 
@@ -23,6 +23,14 @@ _PIPE_COLUMNS = 10_000  # In a pipe, a row stays on one line.
 def add_json_option(parser: argparse.ArgumentParser) -> None:
     """Add `--json`, which sets `args.json`."""
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
+
+
+def add_audio_output(parser: argparse.ArgumentParser) -> None:
+    """Add OUT and `--subtype`."""
+    parser.add_argument("output", metavar="OUT", help="where to write; its suffix picks the format")
+    parser.add_argument(
+        "--subtype", help="the sample format, such as PCM_16 or PCM_24 (default: 32-bit float)"
+    )
 
 
 def print_json(report: Any) -> None:
@@ -66,34 +74,12 @@ def print_table(rows: Iterable[Sequence[object]], *, headers: Sequence[str] = ()
         print(line.rstrip())
 
 
-class ProgressBar:
-    """The handle that `progress` yields."""
-
-    def __init__(self, display: Progress, description: str, total: float | None) -> None:
-        self._display = display
-        self._task = display.add_task(_printable(description, sys.stderr), total=total, status="")
-
-    def advance(self, steps: float = 1, *, status: str | None = None) -> None:
-        """Count `steps` more as done."""
-        self._display.advance(self._task, steps)
-        self.update(status=status)
-
-    def update(
-        self,
-        completed: float | None = None,
-        *,
-        total: float | None = None,
-        status: str | None = None,
-    ) -> None:
-        """Set the work done, the work in all, or the text after the bar. None keeps a value."""
-        self._display.update(self._task, completed=completed, total=total)
-        if status is not None:
-            self._display.update(self._task, status=_printable(status, sys.stderr))
-
-
 @contextmanager
-def progress(description: str, *, total: float | None = None) -> Iterator[ProgressBar]:
-    """Show a bar while the block runs, if standard error is a terminal."""
+def progress(description: str, status: str = "") -> Iterator[Callable[..., None]]:
+    """Show a bar while the block runs, if standard error is a terminal.
+
+    Yields `update(done, status)`: the share done, or None if unknown, and the text after the bar.
+    """
     display = Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(bar_width=24),
@@ -106,8 +92,15 @@ def progress(description: str, *, total: float | None = None) -> Iterator[Progre
         refresh_per_second=5,
         disable=not sys.stderr.isatty(),
     )
+    task = display.add_task(_printable(description, sys.stderr), total=None, status="")
+
+    def update(done: float | None, status: str = "") -> None:
+        total = None if done is None else 1
+        display.update(task, completed=done, total=total, status=_printable(status, sys.stderr))
+
     with display:
-        yield ProgressBar(display, description, total)
+        update(None, status)
+        yield update
 
 
 def _console(stream: TextIO) -> Console:

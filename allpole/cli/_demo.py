@@ -1,11 +1,9 @@
 """`allpole demo`: hide a filter sweep in a recording, and recover it by its gradients."""
 
-from __future__ import annotations
-
 import argparse
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +12,7 @@ from allpole._errors import FileError, UnavailableError
 from allpole._io.files import check_output, make_folder
 from allpole.cli._backends import chosen_backend
 from allpole.cli._console import add_json_option, print_json, print_table, progress, warn
-
-if TYPE_CHECKING:
-    from allpole._io.audio import Audio
+from allpole.cli.plots import write_plot
 
 _SYNTHESIS_RATE_HZ = 22_050
 _SYNTHESIS_S = 6.0
@@ -67,12 +63,11 @@ def run(args: argparse.Namespace) -> int:
         role: check_output(folder / name, inputs=[args.audio]) for role, name in _FILES.items()
     }
 
-    with progress("Recovering the sweep") as bar:
-        bar.update(status="preparing the kernels")
+    with progress("Recovering the sweep", "preparing the kernels") as update:
         started_s = time.perf_counter()
         hidden = _sweep.hidden_sweep(x.shape[-1], sample_rate)
         target = hidden.apply(x)
-        found = _sweep.recover(x, target, sample_rate, lambda e: bar.advance(status=_percent(e)))
+        found = _sweep.recover(x, target, sample_rate, lambda e: update(None, _percent(e)))
         seconds = time.perf_counter() - started_s
 
     # One gain for all three, so that the resonance does not clip on playback.
@@ -87,9 +82,7 @@ def run(args: argparse.Namespace) -> int:
         no_plot = str(error)
         del files["plot"]
     else:
-        from allpole.cli.plots._demo import write_plot
-
-        write_plot(files["plot"], hidden, found, target, sample_rate)
+        write_plot(files["plot"], "demo", hidden, found, target, sample_rate)
 
     report = {
         "audio": args.audio,
@@ -111,9 +104,9 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _read_excerpt(path: str) -> Audio:
+def _read_excerpt(path: str) -> tuple[np.ndarray, int]:
     """Read the whole file or, if it is long, a part from where the sound begins."""
-    from allpole._io.audio import Audio, AudioReader
+    from allpole._io.audio import AudioReader
 
     with AudioReader(path) as reader:
         limit = _MAX_SAMPLES // reader.channels
@@ -132,7 +125,7 @@ def _read_excerpt(path: str) -> Audio:
         raise FileError(f"cannot use {path}: it is silent, so no filter changes it; try another")
     if reader.length > limit:
         warn(f"{path} is long; using {kept / rate:.1f} s of it, from {skipped / rate:.1f} s on")
-    return Audio(samples, rate)
+    return samples, rate
 
 
 def _rows(report: dict[str, Any]) -> list[tuple[str, str]]:

@@ -6,7 +6,7 @@ from typing import Any
 from allpole._core.extras import require
 from allpole._errors import FileError
 from allpole._io.files import check_input
-from allpole.cli._console import progress
+from allpole.cli._console import add_audio_output, progress
 
 
 def add_parser(subparsers: Any) -> None:
@@ -17,15 +17,12 @@ def add_parser(subparsers: Any) -> None:
         description="Play a fitted synth, in mono, at its recording's length, level and rate.",
     )
     parser.add_argument("model", metavar="MODEL.json", help="a model from allpole fit synth")
-    parser.add_argument("output", metavar="OUT", help="where to write; its suffix picks the format")
+    add_audio_output(parser)
     parser.add_argument(
         "--transpose", metavar="SEMITONES", type=float, default=0.0, help="move every pitch"
     )
     parser.add_argument(
         "--cutoff-shift", metavar="OCTAVES", type=float, default=0.0, help="move the filter"
-    )
-    parser.add_argument(
-        "--subtype", help="a sample format such as PCM_16 or PCM_24, in place of 32-bit float"
     )
     parser.set_defaults(run=run)
 

@@ -66,12 +66,12 @@ def run(args: argparse.Namespace) -> int:
 def _check(name: str, args: argparse.Namespace) -> dict[str, Any]:
     from allpole.verify import check_backend
 
-    with progress(f"Verifying {name}") as bar:
+    with progress(f"Verifying {name}") as update:
         report = check_backend(
             name,
             effort=args.effort,
             seed=args.seed,
-            progress=lambda done, total: bar.update(done, total=total),
+            progress=lambda done, total: update(done / total),
         )
     checks = [check._asdict() for check in report.checks]
     return _result(report.backend, "passed" if report.passed else "failed", None, checks)

@@ -100,7 +100,7 @@ def test_recording_keeps_its_layout_and_does_not_clip(length, capsys, monkeypatc
 def test_long_recording_is_used_from_its_first_sound(capsys, monkeypatch):
     monkeypatch.setattr(_demo, "_MAX_SAMPLES", 16_000)
     write_audio("in.wav", np.pad(NOISE / 8, ((0, 0), (128_000, 0))), 8000, subtype="DOUBLE")
-    np.testing.assert_array_equal(_demo._read_excerpt("in.wav").samples, NOISE[:, :8000] / 8)
+    np.testing.assert_array_equal(_demo._read_excerpt("in.wav")[0], NOISE[:, :8000] / 8)
     assert "using 1.0 s of it, from 16.0 s on" in capsys.readouterr().err
 
 

@@ -30,11 +30,11 @@ def folder_contents():
 
 
 def interrupt_at(monkeypatch, share):
-    def update(self, completed=None, *, status=None):
+    def update(self, task, *, completed, **fields):
         if (completed or 0) >= share:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(_console.ProgressBar, "update", update)
+    monkeypatch.setattr(_console.Progress, "update", update)
 
 
 def test_a_take_as_people_make_it_is_cloned(capsys):

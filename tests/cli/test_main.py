@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,10 +12,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 
 import allpole
 from allpole._io.files import atomic_write
 from allpole.cli import _backends, _console, _main, main
+from support.compressor_takes import RATE, compress, esr, plucks
+from support.phaser_pedals import noise, pedal
 
 WITHOUT_EXTRAS = """
 import sys
@@ -32,6 +36,11 @@ for command in sys.argv[1:]:
 """
 
 
+def run_without_extras(folder, *commands):
+    argv = [sys.executable, "-c", WITHOUT_EXTRAS, *commands]
+    return subprocess.run(argv, cwd=folder, capture_output=True, text=True, check=True)
+
+
 @pytest.fixture
 def command(monkeypatch):
     """Run `main` around a function of the test's own."""
@@ -47,14 +56,12 @@ def command(monkeypatch):
 def test_base_install_runs_and_names_each_missing_extra(tmp_path):
     (tmp_path / "model.json").write_text("{}")
     working = ["--help", "backends", "demo", *(f"{name} --help" for name in _main._COMMANDS)]
-    lacking = {"verify": "[verify]", "apply model.json allpole-demo/input.wav out.wav": "[torch]"}
-    result = subprocess.run(
-        [sys.executable, "-c", WITHOUT_EXTRAS, *working, *lacking],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        check=True,
-    )
+    lacking = {
+        "verify": "[verify]",
+        "render model.json out.wav": "[torch]",
+        "fit encoder allpole-demo/input.wav -o encoder.pt": "[torch]",
+    }
+    result = run_without_extras(tmp_path, *working, *lacking)
     for line in working:
         assert f"[{line}: 0]" in result.stdout
     for (line, extra), error in zip(lacking.items(), result.stderr.splitlines(), strict=True):
@@ -63,6 +70,33 @@ def test_base_install_runs_and_names_each_missing_extra(tmp_path):
     assert "[plot]" in result.stdout
     written = {path.name for path in (tmp_path / "allpole-demo").iterdir()}
     assert written == {"input.wav", "target.wav", "recovered.wav"}
+
+
+def test_base_install_fits_and_applies_both_effects(tmp_path):
+    release = Path(__file__).parents[1] / "release" / "7d702f5"
+    shutil.copy(release / "phaser-paper.json", tmp_path)
+    with np.load(release / "sounds.npz") as sounds:
+        x, released = sounds["input"][0, :1000], sounds["apply/phaser-paper/8000"]
+    soundfile.write(tmp_path / "in.wav", x, 8000, "DOUBLE")
+    commands = ["apply phaser-paper.json in.wav out.wav"]
+    takes = {
+        "compressor": (plucks(), compress(plucks())),
+        "phaser": (noise(2, RATE), pedal(noise(2, RATE), rate=RATE)),
+    }
+    for kind, (dry, wet) in takes.items():
+        soundfile.write(tmp_path / f"{kind}-dry.wav", dry, RATE, "DOUBLE")
+        soundfile.write(tmp_path / f"{kind}-wet.wav", wet, RATE, "DOUBLE")
+        commands.append(f"fit {kind} {kind}-dry.wav {kind}-wet.wav -o {kind}.json")
+        commands.append(f"apply {kind}.json {kind}-dry.wav {kind}.wav")
+
+    result = run_without_extras(tmp_path, *commands)
+    for line in commands:
+        assert f"[{line}: 0]" in result.stdout, result.stderr
+    for kind, (_, wet) in takes.items():  # A plain gain leaves over 0.05.
+        assert esr(soundfile.read(tmp_path / f"{kind}.wav")[0], wet) < 1e-5
+    output = soundfile.read(tmp_path / "out.wav")[0]
+    step = np.finfo(np.float32).eps * abs(released).max()  # Both files were rounded to float32.
+    np.testing.assert_allclose(output, released, rtol=0, atol=step)
 
 
 def test_module_is_the_command():
@@ -140,8 +174,8 @@ def test_progress_shows_on_a_terminal_only(on_terminal, monkeypatch):
     stream.isatty = lambda: on_terminal
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setenv("TERM", "xterm")
-    with _console.progress("Working", total=2) as bar:
-        bar.advance(status="half way")
+    with _console.progress("Working") as update:
+        update(0.5, "half way")
     assert "half way" in stream.getvalue() if on_terminal else stream.getvalue() == ""
 
 

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from allpole.cli.fit import _compressor, _encoder, _phaser, _synth
-
-_MODELS: tuple[Any, ...] = (_compressor, _phaser, _synth, _encoder)
+from allpole.cli.fit import _effect, _encoder, _synth
 
 
 def add_parser(subparsers: Any) -> None:
@@ -13,5 +11,5 @@ def add_parser(subparsers: Any) -> None:
         "fit", help="fit a model to recordings", description="Fit a model to recordings."
     )
     models = parser.add_subparsers(title="models", metavar="MODEL", required=True)
-    for command in _MODELS:
+    for command in (_effect, _synth, _encoder):
         command.add_parser(models)

@@ -1,24 +1,45 @@
-"""What `allpole fit compressor` and `allpole fit phaser` share."""
+"""`allpole fit compressor` and `allpole fit phaser`."""
 
 import argparse
 import time
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
-from allpole.cli._console import print_json, print_line, print_table, progress
+import numpy as np
+
+from allpole.cli._console import print_line, print_table, progress
 from allpole.cli.fit._outputs import add_output_options, check_files, finish
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from allpole.fitting._effect import EffectFit, Search
-    from allpole.fitting.recordings._pair import Pair
-
 _LEAST_SETTING = 1e-4  # The report shows a smaller one as 0.
+_CURVE_POINTS = 4096
 
 
-def add_arguments(parser: argparse.ArgumentParser, *, plot_shows: str) -> None:
-    """Add DRY, WET, --output, --holdout, --plot and --json."""
+def add_parser(subparsers: Any) -> None:
+    """Add both commands."""
+    _add_effect(
+        subparsers,
+        "compressor",
+        advice=". No option needs tuning.",
+        plot_shows="the levels, the gain reduction and the error over time",
+        paper_form="six settings, without the slow smoother and the tone stage",
+        epochs=1000,
+    )
+    _add_effect(
+        subparsers,
+        "phaser",
+        advice=" of two LFO cycles or more. "
+        "The LFO's rate and shape and the number of stages are found from the recordings.",
+        plot_shows="the LFO, and spectrograms of the recording and the model",
+        paper_form="a damped LFO, an MLP and one sixth-order filter",
+        epochs=10_000,
+    )
+
+
+def _add_effect(
+    subparsers: Any, kind: str, *, advice: str, plot_shows: str, paper_form: str, epochs: int
+) -> None:
+    job = f"a {kind} from a dry and a wet recording"
+    parser = subparsers.add_parser(kind, help=f"clone {job}", description=f"Clone {job}{advice}")
     parser.add_argument("dry", metavar="DRY", help="the audio that went into the effect")
     parser.add_argument("wet", metavar="WET", help="the audio that came out")
     add_output_options(parser, plot_shows=plot_shows)
@@ -29,78 +50,67 @@ def add_arguments(parser: argparse.ArgumentParser, *, plot_shows: str) -> None:
         default=0.25,
         help="the share at the end that is only scored; 0 fits on everything (default: 0.25)",
     )
-
-
-def add_method_options(
-    parser: argparse.ArgumentParser, *, paper_form: str, default_epochs: int
-) -> None:
-    """Add --form, --method and --epochs. `paper_form` says how that form differs."""
     group = parser.add_argument_group("to compare with the paper")
-    group.add_argument("--form", choices=("default", "paper"), help=paper_form)
+    group.add_argument("--form", choices=("default", "paper"), help=f"paper has {paper_form}")
     group.add_argument(
         "--method",
         choices=("gauss-newton", "paper", "frequency-sampling"),
         default="gauss-newton",
         help="the last two are the paper's gradient descent, on its form and on its baseline",
     )
-    group.add_argument(
-        "--epochs", metavar="N", type=int, help=f"for those two (default: {default_epochs})"
-    )
+    group.add_argument("--epochs", metavar="N", type=int, help=f"for those two (default: {epochs})")
+    parser.set_defaults(run=run, kind=kind)
 
 
-def fit_and_report(
-    args: argparse.Namespace,
-    choose_search: Callable[..., "Search"],
-    *,
-    describe: Callable[[Any], Mapping[str, Any]],
-    draw: Callable[["Figure", "Pair", Any], None],
-    block_dc: bool = False,
-) -> int:
-    """Read, fit, save, report and plot; return the exit code.
-
-    `describe(model)` gives the parameters to report, under names that carry their units.
-    `draw(figure, pair, model)` fills an empty figure; `render(model, pair)` matches `pair.wet`.
-    """
+def run(args: argparse.Namespace) -> int:
+    """Read, fit, save, report and plot; return the exit code."""
     from allpole.fitting._effect import own_delay, run_search
     from allpole.fitting.recordings._pair import make_pair, read_take
     from allpole.models import save
 
+    if is_compressor := args.kind == "compressor":
+        from allpole.fitting.compressor._fit import choose_search
+    else:
+        from allpole.fitting.phaser._fit import choose_search
+
     check_files(args, [args.dry, args.wet])
     search = choose_search(args.form, args.method, args.epochs)
     started = time.perf_counter()
-    with progress("Fitting", total=1) as bar:
-        bar.update(status="lining up the recordings")
+    with progress("Fitting", "lining up the recordings") as update:
         pair = make_pair(read_take(args.dry), read_take(args.wet), args.holdout)
-        fit = run_search(
-            search, pair, lambda done, stage: bar.update(done, status=stage), block_dc=block_dc
-        )
+        fit = run_search(search, pair, update, block_dc=is_compressor)
     save(fit.model, args.output)
-    report = _report(fit, describe(fit.model), args.output, time.perf_counter() - started)
-    (print_json if args.json else _print_report)(report)
-    fit.model.offset_samples -= own_delay(pair)  # The pair that is drawn has lost that delay.
-    return finish(args, lambda figure: draw(figure, pair, fit.model), interrupted=fit.interrupted)
-
-
-def _report(
-    fit: "EffectFit", parameters: Mapping[str, Any], output: str, seconds: float
-) -> dict[str, Any]:
-    def percent(fitted: float | None, holdout: float | None) -> dict[str, float | None]:
-        parts = {"fitted": fitted, "holdout": holdout}
-        return {part: None if esr is None else 100 * esr for part, esr in parts.items()}
-
-    return {
-        "model": fit.model.kind,
-        "output": output,
+    report = {
+        "model": args.kind,
         "sample_rate": fit.model.sample_rate,
-        "parameters": parameters,
-        "esr_percent": percent(fit.fitted_esr, fit.holdout_esr),
-        "plain_gain_esr_percent": percent(fit.gain_fitted_esr, fit.gain_holdout_esr),
+        "parameters": _parameters(fit.model),
+        "esr_percent": _percent(fit.fitted_esr, fit.holdout_esr),
+        "plain_gain_esr_percent": _percent(fit.gain_fitted_esr, fit.gain_holdout_esr),
         "latency_samples": fit.latency_samples,
         "remarks": fit.remarks,
         "notes": fit.remarks,
         "interrupted": fit.interrupted,
-        "seconds": seconds,
     }
+    fit.model.offset_samples -= own_delay(pair)  # The pair that is drawn has lost that delay.
+    return finish(args, report, _print_report, started, (args.kind, pair, fit.model))
+
+
+def _parameters(model: Any) -> dict[str, Any]:
+    """Return the settings, with a sweep's range in place of the tables that the file holds."""
+    if model.kind == "compressor":
+        return model.settings() | {"inverted": model.inverted}
+    settings = {"form": model.form} | model.settings()
+    cycle = model.break_hz(np.linspace(0, 1 / model.rate_hz, _CURVE_POINTS))
+    settings["sweep_range_hz"] = [cycle.min(), cycle.max()]
+    if settings.get("drift_cycles"):
+        settings["most_drift_cycles"] = np.abs(model.drift_cycles).max()
+    tables = ("sweep_hz", "drift_cycles", "drift_step_s")
+    return {name: value for name, value in settings.items() if name not in tables}
+
+
+def _percent(fitted: float | None, holdout: float | None) -> dict[str, float | None]:
+    parts = {"fitted": fitted, "holdout": holdout}
+    return {part: None if esr is None else 100 * esr for part, esr in parts.items()}
 
 
 def _print_report(report: Mapping[str, Any]) -> None:
@@ -118,7 +128,6 @@ def _print_report(report: Mapping[str, Any]) -> None:
         headers=("ESR, %", "fitted", "held out"),
     )
     print_line()
-    print_line(f"Wrote {report['output']} in {report['seconds']:.1f} s.")
 
 
 def _format(value: Any, least: float = 0.0) -> str:

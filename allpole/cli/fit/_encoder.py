@@ -3,17 +3,16 @@
 import argparse
 import os
 import time
-from contextlib import ExitStack
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
+from allpole._core.extras import require
 from allpole._errors import ArgumentError, FileError
-from allpole.cli._console import print_json, print_line, print_notice, progress, warn
+from allpole.cli._console import print_line, print_notice, progress, warn
 from allpole.cli.fit._outputs import add_output_options, check_files, finish
 from allpole.cli.fit._synth import add_part_option, check_part
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from allpole.fitting.synth._take import Take
     from allpole.models import SynthEncoder
 
@@ -74,21 +73,21 @@ def run(args: argparse.Namespace) -> int:
         )
     check_part(args)
     check_files(args, [*args.audio, *(args.notes or [])])
+    require("torch", "allpole fit encoder")
     from allpole.fitting import train_encoder
     from allpole.fitting.encoder._notes import stack_takes
 
     started = time.perf_counter()
     is_first = os.environ.get("RANK", "0") == "0"
     takes = _read_takes(args.audio, args.notes or [None] * len(args.audio), args.part)
-    with ExitStack() as stack:
-        bar = stack.enter_context(progress("Training", total=1)) if is_first else None
+    with progress("Training") if is_first else nullcontext() as update:
         try:
             training = train_encoder(
                 _build(args, takes[0].sample_rate),
                 stack_takes(takes, args.length),
                 checkpoint=args.output,
                 resume=args.resume,
-                progress=bar and (lambda done, words: bar.update(done, status=words)),
+                progress=update,
                 **{name: getattr(args, name) for name in _TRAINING_OPTIONS},
             )
         except KeyboardInterrupt:
@@ -103,7 +102,6 @@ def run(args: argparse.Namespace) -> int:
             "try more notes, more --steps, a lower --learning-rate or --holdout 0"
         )
     report = vars(training) | {
-        "output": args.output,
         "best_step": training.best_step,
         "mss": training.validation_mss[training.best_step],
         "remarks": [
@@ -111,10 +109,8 @@ def run(args: argparse.Namespace) -> int:
             for path, take in zip(args.audio, takes, strict=True)
             for remark in take.remarks
         ],
-        "seconds": time.perf_counter() - started,
     }
-    (print_json if args.json else _print_report)(report)
-    return finish(args, lambda figure: _draw(figure, training.validation_mss))
+    return finish(args, report, _print_report, started, ("encoder", training.validation_mss))
 
 
 def _read_takes(audio_paths: list[str], notes_paths: list[Any], part: int | None) -> list["Take"]:
@@ -162,10 +158,3 @@ def _print_report(report: dict[str, Any]) -> None:
         "{generated_share:.0%} of each batch was generated.".format(**report)
     )
     print_line("Kept step {best_step}, with a validation MSS of {mss:.3f}.".format(**report))
-    print_line("Wrote {output} in {seconds:.1f} s.".format(**report))
-
-
-def _draw(figure: "Figure", validation_mss: dict[int, float]) -> None:
-    axes = figure.subplots()
-    axes.plot(list(validation_mss), list(validation_mss.values()), marker=".")
-    axes.set(xlabel="Step", ylabel="Validation MSS")

@@ -1,18 +1,16 @@
-"""The model file and the plot that every fit writes."""
+"""The model file, the report and the plot that every fit writes."""
 
 import argparse
 import signal
+import time
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 from allpole._core.extras import require
 from allpole._errors import FileError
-from allpole._io.files import atomic_write, check_input, check_output
-from allpole.cli._console import add_json_option, print_notice
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from allpole._io.files import check_input, check_output
+from allpole.cli._console import add_json_option, print_json, print_line, print_notice
+from allpole.cli.plots import write_plot
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _AUDIO_SUFFIXES = (".wav", ".flac", ".aif", ".aiff", ".caf", ".ogg", ".mp3", ".m4a", ".mid")
@@ -45,16 +43,22 @@ def check_files(args: argparse.Namespace, inputs: Sequence[str | None]) -> None:
 
 
 def finish(
-    args: argparse.Namespace, draw: Callable[["Figure"], None], *, interrupted: bool = False
+    args: argparse.Namespace,
+    report: dict[str, Any],
+    print_report: Callable[[dict[str, Any]], None],
+    started_s: float,
+    plot: tuple[Any, ...],
 ) -> int:
-    """Write the plot if one was asked for, and return the exit code."""
+    """Print the report, pass `plot` to `write_plot` if asked to, and return the exit code."""
+    seconds = time.perf_counter() - started_s
+    if args.json:
+        print_json(report | {"output": args.output, "seconds": seconds})
+    else:
+        print_report(report)
+        print_line(f"Wrote {args.output} in {seconds:.1f} s.")
     if args.plot is not None:
-        from matplotlib.figure import Figure
-
-        figure = Figure(figsize=(10, 7), layout="constrained")
-        draw(figure)
-        with atomic_write(args.plot) as draft:
-            figure.savefig(draft, format=Path(args.plot).suffix[1:].lower(), dpi=120)
-    if interrupted:
+        write_plot(args.plot, *plot)
+    if report.get("interrupted"):
         print_notice("stopped", f"interrupted; {args.output} holds the best model so far")
-    return 128 + signal.SIGINT if interrupted else 0
+        return 128 + signal.SIGINT
+    return 0

@@ -3,15 +3,14 @@
 import argparse
 import time
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import numpy as np
 
 from allpole._core.extras import require
 from allpole._errors import ArgumentError
-from allpole.cli._console import print_json, print_line, print_table, progress
+from allpole.cli._console import print_line, print_table, progress
 from allpole.cli.fit._outputs import add_output_options, check_files, finish
-
-if TYPE_CHECKING:
-    from allpole.fitting.synth._fit import SynthFit
 
 _COLUMNS = {
     "start_s": ".3f",
@@ -75,7 +74,6 @@ def run(args: argparse.Namespace) -> int:
     check_files(args, [args.audio, args.notes, args.encoder])
     require("torch", "allpole fit synth")
     from allpole._io.audio import read_audio
-    from allpole.cli.plots._synth import draw
     from allpole.fitting import fit_synth, read_notes
     from allpole.models import SynthEncoder, save
 
@@ -83,33 +81,17 @@ def run(args: argparse.Namespace) -> int:
     audio = read_audio(args.audio)
     notes = None if args.notes is None else read_notes(args.notes, part=args.part)
     encoder = None if args.encoder is None else SynthEncoder.load(args.encoder)
-    with progress("Fitting", total=1) as bar:
-        bar.update(status="listening to the notes")
+    with progress("Fitting", "listening to the notes") as update:
         fit = fit_synth(
-            *audio,
-            notes,
-            filter=args.filter,
-            steps=args.steps,
-            encoder=encoder,
-            progress=lambda done, stage: bar.update(done, status=stage),
+            *audio, notes, filter=args.filter, steps=args.steps, encoder=encoder, progress=update
         )
     save(fit.model, args.output)
-    report = _report(fit, args.output, time.perf_counter() - started)
-    (print_json if args.json else _print_report)(report)
-    mono = audio.samples.mean(0)
-    return finish(args, lambda figure: draw(figure, mono, fit), interrupted=fit.interrupted)
-
-
-def _report(fit: "SynthFit", output: str, seconds: float) -> dict[str, Any]:
-    import numpy as np
-
     rows = [
         vars(note) | {name: np.median(curve) for name, curve in note.curves.items()} | {"mss": mss}
         for note, mss in zip(fit.model.notes, fit.note_mss, strict=True)
     ]
-    return {
+    report = {
         "model": fit.model.kind,
-        "output": output,
         "sample_rate": fit.model.sample_rate,
         "filter": fit.model.synth.filter,
         "mss": fit.mss,
@@ -117,8 +99,8 @@ def _report(fit: "SynthFit", output: str, seconds: float) -> dict[str, Any]:
         "corrections": [correction._asdict() for correction in fit.corrections],
         "remarks": fit.remarks,
         "interrupted": fit.interrupted,
-        "seconds": seconds,
     }
+    return finish(args, report, _print_report, started, ("synth", audio.samples.mean(0), fit))
 
 
 def _print_report(report: Mapping[str, Any]) -> None:
@@ -133,4 +115,3 @@ def _print_report(report: Mapping[str, Any]) -> None:
     for correction in report["corrections"]:
         print_line(sentence.format(**correction))
     print_line(f"Mean MSS {report['mss']:.3f} with the {report['filter']}.")
-    print_line(f"Wrote {report['output']} in {report['seconds']:.1f} s.")

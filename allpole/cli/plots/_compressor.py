@@ -1,15 +1,11 @@
 """The picture of a fitted compressor: levels, gain reduction and error over time."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.figure import Figure
 
 from allpole.fitting._effect import render
 from allpole.fitting.recordings._pair import Pair
 from allpole.models.compressor._plain import PlainCompressor
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SHORTEST_FRAME_S = 0.02
 _MOST_FRAMES = 2000
@@ -17,7 +13,7 @@ _LEVEL_RANGE_DB = 70.0
 _AUDIBLE_RANGE_DB = 45.0  # In quieter frames, the ratio of two levels is mostly noise.
 
 
-def draw(figure: "Figure", pair: Pair, model: PlainCompressor) -> None:
+def draw(figure: Figure, pair: Pair, model: PlainCompressor) -> None:
     """Fill an empty figure. The recording's gain reduction is measured just as the model's is."""
     size = max(round(_SHORTEST_FRAME_S * pair.sample_rate), pair.dry.size // _MOST_FRAMES, 1)
 
