@@ -1,11 +1,14 @@
-"""What every benchmark shares: timing in turn, agreement checks, peak memory and tables."""
+"""What every benchmark shares: options, timing, agreement checks, peak memory and tables."""
 
+import argparse
 import ctypes
 import gc
 import json
 import os
 import platform
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import metadata
@@ -17,6 +20,22 @@ import numpy as np
 from allpole_backends.numba._outputs import spare_blocks
 
 Name = TypeVar("Name")
+
+
+def make_parser(docstring: str, data: str | None = None) -> argparse.ArgumentParser:
+    """Return a parser with --json and, if `data` says what that folder holds, DATA."""
+    parser = argparse.ArgumentParser(description=docstring.splitlines()[0])
+    if data:
+        parser.add_argument("data", type=Path, help=f"the folder that holds {data}")
+    parser.add_argument("--json", type=Path, help="also write the results here")
+    return parser
+
+
+def run_python(*arguments: object) -> tuple[str, float]:
+    """Return what a new Python prints, and the seconds from its start to its exit."""
+    started = time.perf_counter()
+    printed = subprocess.check_output([sys.executable, *map(str, arguments)], text=True)
+    return printed, time.perf_counter() - started
 
 
 def time_in_turn(
@@ -84,11 +103,26 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     print(flush=True)
 
 
-def write_json(path: Path | None, results: object) -> None:
-    """Write the results, if a path was given."""
+def print_rows(rows: Sequence[Mapping[str, object]], digits: int = 6) -> None:
+    """Print a table whose header is the rows' keys."""
+    cells = ([f"{v:.{digits}g}" if isinstance(v, float) else v for v in r.values()] for r in rows)
+    print_table(list(rows[0]), cells)
+
+
+def print_columns(corner: str, columns: Mapping[str, Mapping[str, float]]) -> None:
+    """Print a table with a column for each mapping, and a row for each of their keys."""
+    labels = next(iter(columns.values()))
+    rows = ([label, *(f"{each[label]:.4g}" for each in columns.values())] for label in labels)
+    print_table([corner, *columns], rows)
+
+
+def finish(path: Path | None, results: object, misses: Sequence[str] = ()) -> None:
+    """Write the results, if a path was given, and exit with status 1 if a target was missed."""
     if path is not None:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(results, indent=2) + "\n")
+    if misses:
+        raise SystemExit(f"Missed: {'; '.join(misses)}")
 
 
 def peak_resident_bytes(call: Callable[[], object]) -> int | None:
@@ -111,11 +145,9 @@ def peak_resident_bytes(call: Callable[[], object]) -> int | None:
 
 
 def format_time(seconds: float) -> str:
-    return (
-        f"{seconds * 1e6:.3g} µs"
-        if seconds < 0.9995e-3
-        else f"{float(f'{seconds * 1e3:.3g}'):g} ms"
-    )
+    if seconds < 0.9995e-3:
+        return f"{seconds * 1e6:.3g} µs"
+    return f"{float(f'{seconds * 1e3:.3g}'):g} ms"
 
 
 def format_megabytes(size_bytes: int | None) -> str:

@@ -7,14 +7,8 @@ the first 75% and is scored on the rest. DATA/formats holds WAV files for `allpo
 status is 1 if a target is missed.
 """
 
-import argparse
-import itertools
-import json
 import math
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -22,7 +16,8 @@ import numba
 import numpy as np
 import soundfile
 
-from _measure import hardware, print_table, write_json
+from _effects import Pairs, compare_ways, find_pairs, missed, run_fit
+from _measure import finish, hardware, make_parser, print_columns, print_table, run_python
 from allpole.cli import main as run_allpole
 from allpole.fitting import fit_compressor
 from allpole.models import Compressor, save
@@ -40,7 +35,6 @@ MOST_ESR_PERCENT = {"piano": 0.13, "guitar": 0.47, "take1": 0.26, "take3": 0.10,
 USUAL_PARTS = ("recovery", "recordings", "formats")
 LONG_SAMPLES = 7 * 60 * 44100
 
-Pairs: TypeAlias = dict[str, tuple[Path, Path]]
 Outcome: TypeAlias = tuple[dict[str, Any], list[str]]  # The figures, and the targets missed.
 
 
@@ -60,18 +54,10 @@ def simulate(
     return y
 
 
-def run_command(dry: Path, wet: Path, scratch: Path) -> dict[str, Any]:
-    """Return the command's report, with the time from its start to its exit."""
-    command = ["fit", "compressor", dry, wet, "-o", scratch / "model.json", "--json"]
-    started = time.perf_counter()
-    printed = subprocess.check_output([sys.executable, "-m", "allpole", *command])
-    return json.loads(printed) | {"seconds": time.perf_counter() - started}
-
-
 def recover(name: str, dry: Path, scratch: Path) -> dict[str, float]:
     x, rate = soundfile.read(dry)
     soundfile.write(scratch / "wet.wav", simulate(x, rate, *SIMULATED[name]), rate, "FLOAT")
-    report = run_command(dry, scratch / "wet.wav", scratch)
+    report = run_fit("compressor", dry, scratch / "wet.wav")
     found = report["parameters"]
     ratios = [
         found["threshold_db"] / THRESHOLD_DB,
@@ -101,46 +87,22 @@ def measure_recovery(dry_files: list[Path], scratch: Path) -> Outcome:
         ["target", "largest parameter error, %", "held-out ESR, %", "time, s"],
         ([name, *(f"{value:.2g}" for value in row.values())] for name, row in worst.items()),
     )
-    misses = [f"{name} {k}" for name, row in worst.items() for k in row if not row[k] <= limits[k]]
-    return worst, misses
+    return worst, [miss for name, row in worst.items() for miss in missed(name, row, limits)]
 
 
-def measure_recordings(pairs: Pairs, scratch: Path) -> Outcome:
-    reports = {name: run_command(*files, scratch) for name, files in pairs.items()}
-    print_table(
-        ["held-out ESR, %", *pairs],
-        [
-            [
-                "plain gain",
-                *(f"{r['plain_gain_esr_percent']['holdout']:.3f}" for r in reports.values()),
-            ],
-            ["default form", *(f"{r['esr_percent']['holdout']:.3f}" for r in reports.values())],
-            ["its time, s", *(f"{r['seconds']:.1f}" for r in reports.values())],
-        ],
-    )
-    misses = [f"{name} seconds" for name in pairs if reports[name]["seconds"] > MOST_SECONDS]
+def measure_recordings(pairs: Pairs) -> Outcome:
+    reports = {name: run_fit("compressor", *files) for name, files in pairs.items()}
+    columns, misses = {}, []
     for name, report in reports.items():
-        if not report["esr_percent"]["holdout"] <= MOST_ESR_PERCENT.get(name, math.inf):
-            misses.append(f"{name} esr_percent")
+        columns[name] = {
+            "plain gain": report["plain_gain_esr_percent"]["holdout"],
+            "default form": report["esr_percent"]["holdout"],
+            "its time, s": report["seconds"],
+        }
+        limits = {"default form": MOST_ESR_PERCENT.get(name), "its time, s": MOST_SECONDS}
+        misses += missed(name, columns[name], limits)
+    print_columns("held-out ESR, %", columns)
     return reports, misses
-
-
-def measure_other_ways(pairs: Pairs, sampling_epochs: int) -> Outcome:
-    ways: dict[str, dict[str, Any]] = {
-        "paper's form, Gauss-Newton": {"form": "paper"},
-        "paper's form, paper's recipe": {"method": "paper"},
-        "frequency sampling": {"method": "frequency-sampling", "epochs": sampling_epochs},
-    }
-    esr: dict[str, dict[str, float]] = {label: {} for label in ways}
-    for (label, options), (name, files) in itertools.product(ways.items(), pairs.items()):
-        (dry, rate), (wet, wet_rate) = (soundfile.read(file) for file in files)
-        fit = fit_compressor(dry.T, wet.T, rate, wet_sample_rate=wet_rate, **options)
-        esr[label][name] = 100 * fit.holdout_esr
-    print_table(
-        ["held-out ESR, %", *pairs],
-        ([label, *(f"{value:.3f}" for value in row.values())] for label, row in esr.items()),
-    )
-    return esr, []
 
 
 def measure_formats(folder: Path, scratch: Path) -> Outcome:
@@ -183,14 +145,12 @@ def cost_of_command(command: list[Any]) -> tuple[float, float]:
     code = (
         "import sys, allpole.cli as c; assert not c.main(); print(open('/proc/self/status').read())"
     )
-    started = time.perf_counter()
-    status = subprocess.check_output([sys.executable, "-c", code, *command], text=True)
-    return time.perf_counter() - started, 1.024e-3 * int(status.split("VmHWM:")[1].split()[0])
+    status, seconds = run_python("-c", code, *command)
+    return seconds, 1.024e-3 * int(status.split("VmHWM:")[1].split()[0])
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path, help="the folder that holds compressor/ and formats/")
+    parser = make_parser(__doc__, data="compressor/ and formats/")
     parser.add_argument(
         "--only",
         nargs="+",
@@ -201,30 +161,26 @@ def main() -> None:
     parser.add_argument(
         "--sampling-epochs", type=int, default=200, help="for frequency sampling, which is slow"
     )
-    parser.add_argument("--json", type=Path, help="also write the results here")
     args = parser.parse_args()
-    folder = args.data / "compressor"
-    pairs = {
-        (name := dry.stem.removesuffix("_dry")): (dry, dry.with_stem(f"{name}_wet"))
-        for dry in sorted(folder.glob("*_dry.*"))
+    pairs = find_pairs(args.data / "compressor")
+    ways = {
+        "paper's form, paper's recipe": {"method": "paper"},
+        "frequency sampling": {"method": "frequency-sampling", "epochs": args.sampling_epochs},
     }
-    if not pairs:
-        parser.error(f"{folder} holds no pair of NAME_dry.wav and NAME_wet.wav")
 
     print(hardware(["numba", "torch"]), end="\n\n")
     with tempfile.TemporaryDirectory() as scratch_name:
         scratch = Path(scratch_name)
         parts = {
             "recovery": lambda: measure_recovery([dry for dry, _ in pairs.values()], scratch),
-            "recordings": lambda: measure_recordings(pairs, scratch),
+            "recordings": lambda: measure_recordings(pairs),
             "formats": lambda: measure_formats(args.data / "formats", scratch),
-            "compare": lambda: measure_other_ways(pairs, args.sampling_epochs),
+            "compare": lambda: (compare_ways(fit_compressor, pairs, ways), []),
             "long": lambda: measure_long_take(next(iter(pairs.values())), scratch),
         }
         tables = {name: parts[name]() for name in args.only}
-    write_json(args.json, {name: results for name, (results, _) in tables.items()})
-    if misses := [miss for _, missed in tables.values() for miss in missed]:
-        raise SystemExit(f"Missed: {', '.join(misses)}")
+    misses = [miss for _, of_table in tables.values() for miss in of_table]
+    finish(args.json, {name: results for name, (results, _) in tables.items()}, misses)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ thread. The audio is the dry recordings in DATA/compressor, repeated, or else bu
 Needs torchcomp. The exit status is 1 if the speed-up at 30 s is under 3.
 """
 
-import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -19,7 +18,7 @@ import torch
 import torchcomp
 from torch import Tensor
 
-from _measure import check_agreement, hardware, print_table, time_in_turn, write_json
+from _measure import check_agreement, finish, hardware, make_parser, print_table, time_in_turn
 from allpole.models import Compressor
 
 SAMPLE_RATE = 44100
@@ -92,10 +91,9 @@ def measure(x: Tensor) -> dict[str, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = make_parser(__doc__)
     parser.add_argument("data", type=Path, nargs="?", help="the folder that holds compressor/")
     parser.add_argument("--seconds", type=int, nargs="+", default=[30, 60, 120])
-    parser.add_argument("--json", type=Path, help="also write the results here")
     args = parser.parse_args()
     torch.set_num_threads(1)
     numba.set_num_threads(1)
@@ -114,12 +112,9 @@ def main() -> None:
         ["one step", *(f"{seconds} s" for seconds in times)],
         ([name, *(cell(row, name) for row in times.values())] for name in times[args.seconds[0]]),
     )
-    write_json(args.json, times)
-    if (
-        30 in times
-        and times[30]["the same on torchcomp"] < LEAST_SPEED_UP * times[30]["paper's form"]
-    ):
-        raise SystemExit(f"Missed: the speed-up at 30 s is under {LEAST_SPEED_UP:g}")
+    row = times.get(30)
+    slow = row and row["the same on torchcomp"] < LEAST_SPEED_UP * row["paper's form"]
+    finish(args.json, times, [f"the speed-up at 30 s is under {LEAST_SPEED_UP:g}"] if slow else [])
 
 
 if __name__ == "__main__":

@@ -1,14 +1,12 @@
 """Time, output error and gradient error of frequency sampling, beside the exact filter."""
 
-import argparse
 import math
 from functools import partial
-from pathlib import Path
 
 import torch
 
 import allpole
-from _measure import check_agreement, hardware, print_table, time_in_turn, write_json
+from _measure import check_agreement, finish, hardware, make_parser, print_table, time_in_turn
 
 NOTES, LENGTH, HOP, SAMPLE_RATE = 34, 6000, 32, 48_000
 WINDOWS = (128, 256, 512, 1024, 2048, 4096)
@@ -87,9 +85,7 @@ def compare(title, methods, rows):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--json", type=Path, help="also write the results to this file")
-    options = parser.parse_args()
+    options = make_parser(__doc__).parse_args()
     torch.set_num_threads(1)
     print(hardware(["torch", "numba"]), end="\n\n")
     approximate, rows = allpole.frequency_sampling, -(-LENGTH // HOP)
@@ -102,7 +98,7 @@ def main():
         "stft": compare("The same through torch.stft and torch.istft", plain, rows),
         "constant": compare("A constant filter", quarter | {"none": approximate}, 1),
     }
-    write_json(options.json, results)
+    finish(options.json, results)
 
 
 if __name__ == "__main__":

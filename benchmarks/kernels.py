@@ -1,6 +1,5 @@
 """Time the backends against each other, the memory floor and SciPy, on one thread."""
 
-import argparse
 import os
 import statistics
 import subprocess
@@ -8,7 +7,6 @@ import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,13 +15,15 @@ import scipy.signal
 import allpole
 from _measure import (
     check_agreement,
+    finish,
     format_megabytes,
     format_time,
     hardware,
+    make_parser,
     peak_resident_bytes,
+    print_rows,
     print_table,
     time_in_turn,
-    write_json,
 )
 from _shapes import CONTROL_RATE, SAMPLE_RATE, Shape
 
@@ -110,14 +110,11 @@ def across_backends(shape: Shape, backends: list[str]) -> list[Row]:
     short = shape._replace(samples=min(shape.samples, REFERENCE_SAMPLES))
     full_arrays, short_arrays = inputs(shape), inputs(short)
     timed = {"numpy": calls("numpy", short_arrays, shape.hop)}
-    expected = timed["numpy"][1]()
+    expected, tolerance = timed["numpy"][1](), shape.tolerance(shape.hop or 1)
     for name in backends:
-        for ours, reference in zip(
-            calls(name, short_arrays, shape.hop)[1](), expected, strict=True
-        ):
-            check_agreement(
-                f"{shape.label}, {name}", ours, reference, shape.tolerance(shape.hop or 1)
-            )
+        found = calls(name, short_arrays, shape.hop)[1]()
+        for ours, reference in zip(found, expected, strict=True):
+            check_agreement(f"{shape.label}, {name}", ours, reference, tolerance)
         timed[name] = calls(name, full_arrays, shape.hop)
     timed["floor"] = floor_calls(*full_arrays)
     forward_s, step_s = (time_in_turn({n: c[i] for n, c in timed.items()}) for i in (0, 1))
@@ -186,10 +183,25 @@ def figure(value: float | None) -> str:
     return "-" if value is None else f"{float(f'{value:.3g}'):,g}"
 
 
+def backend_cells(row: Row) -> dict[str, str]:
+    return {
+        "batch x samples x order": row["shape"],
+        "backend": row["backend"],
+        "forward": figure(row["forward_ns"]),
+        "with adjoint": figure(row["step_ns"]),
+        "speed / numpy's": figure(row["times_numpy_speed"]),
+        "time / floor": figure(row["times_floor_time"]),
+        "peak MB": format_megabytes(row["peak_bytes"]),
+    }
+
+
+def scipy_cells(row: Row) -> list[str]:
+    ours, theirs = row["allpole_s"], row["scipy_s"]
+    return [row["shape"], format_time(ours), format_time(theirs), f"{theirs / ours:.1f}x"]
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--json", type=Path, help="write the results here")
-    options = parser.parse_args()
+    options = make_parser(__doc__).parse_args()
     os.environ["ALLPOLE_NUM_THREADS"] = "1"
     os.environ.pop("ALLPOLE_BACKEND", None)
 
@@ -206,32 +218,10 @@ def main() -> None:
 
     print("\nNanoseconds a sample. The last three columns are for forward plus adjoint.\n")
     table = [row for s in SAMPLE_RATE + CONTROL_RATE for row in across_backends(s, backends)]
-    figures = ("forward_ns", "step_ns", "times_numpy_speed", "times_floor_time")
-    header = ["forward", "with adjoint", "speed / numpy's", "time / floor", "peak MB"]
-    print_table(
-        ["batch x samples x order", "backend", *header],
-        (
-            [
-                r["shape"],
-                r["backend"],
-                *(figure(r[f]) for f in figures),
-                format_megabytes(r["peak_bytes"]),
-            ]
-            for r in table
-        ),
-    )
+    print_rows([backend_cells(row) for row in table])
     constant = [against_scipy(shape) for shape in SAMPLE_RATE]
-    print_table(
-        ["constant coefficients", "allpole", "scipy.signal.lfilter", "ratio"],
-        (
-            [
-                r["shape"],
-                *map(format_time, (r["allpole_s"], r["scipy_s"])),
-                f"{r['scipy_s'] / r['allpole_s']:.1f}x",
-            ]
-            for r in constant
-        ),
-    )
+    header = ["constant coefficients", "allpole", "scipy.signal.lfilter", "ratio"]
+    print_table(header, map(scipy_cells, constant))
     scaling = [tenfold(shape) for shape in (SAMPLE_RATE[1], CONTROL_RATE[1])]
     print_table(
         ["ten times the length", "time", "memory"],
@@ -240,11 +230,9 @@ def main() -> None:
     tail, first = decaying_tail_ratio(), first_call_s()
     print(f"A decaying tail takes {tail:.2f} times as long as noise.")
     print(f"Import and first call: {first['cold']:.2f} s cold, {first['warm']:.2f} s warm.")
-    results = {"backends": table, "scipy": constant, "ten_times_the_length": scaling}
-    write_json(
-        options.json,
-        {"hardware": machine, **results, "decaying_tail_ratio": tail, "first_call_s": first},
-    )
+    tables = {"backends": table, "scipy": constant, "ten_times_the_length": scaling}
+    figures = {"decaying_tail_ratio": tail, "first_call_s": first}
+    finish(options.json, {"hardware": machine} | tables | figures)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 `make bench` builds an environment with the peers and runs this.
 """
 
-import argparse
 import os
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -20,13 +19,14 @@ import torchlpc
 import allpole
 from _measure import (
     check_agreement,
+    finish,
     format_megabytes,
     format_time,
     hardware,
+    make_parser,
     peak_resident_bytes,
     print_table,
     time_in_turn,
-    write_json,
 )
 from _shapes import CONTROL_RATE, SAMPLE_RATE, Shape
 
@@ -195,8 +195,7 @@ def draw_chart(results: list[dict[str, Any]], path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--json", type=Path, help="write the results here")
+    parser = make_parser(__doc__)
     parser.add_argument("--chart", type=Path, help="draw the ratios here, as SVG or PNG")
     parser.add_argument("--only", default="", help="run the rows whose label holds this text")
     parser.add_argument("--rounds", type=int, default=11, help="turns that each library takes")
@@ -208,7 +207,7 @@ def main() -> None:
     results = [measure(c, options.rounds) for c in contests() if options.only in c.label]
     header = ["batch x samples x order", "allpole", "fastest peer", "ratio", "forward alone"]
     print_table([*header, "two threads", "peak MB, allpole / peer"], map(table_row, results))
-    write_json(options.json, {"hardware": machine, "results": results})
+    finish(options.json, {"hardware": machine, "results": results})
     if options.chart:
         draw_chart(results, options.chart)
 

@@ -6,17 +6,15 @@ The pedals share no code with the model, and none is quite within its reach: the
 trapezoidal integrators with pre-warping and unequal parts. The recordings have noise and latency.
 """
 
-import argparse
 import math
 import time
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from scipy import signal
 
-from _measure import hardware, print_table, write_json
+from _measure import finish, hardware, make_parser, print_rows
 from allpole.fitting import fit_phaser
 
 # From the phase in cycles to the height of the sweep, 0 to 1, in octaves.
@@ -132,19 +130,15 @@ def measure(seed: int) -> dict[str, Any]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = make_parser(__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first case's seed")
     parser.add_argument("--count", type=int, default=30, help="the number of cases")
-    parser.add_argument("--json", type=Path, help="also write the results here")
     args = parser.parse_args()
 
     print(hardware(["numba", "torch"]), end="\n\n")
     rows = [measure(seed) for seed in range(args.first, args.first + args.count)]
-    write_json(args.json, rows)
-    print_table(
-        list(rows[0]),
-        ([f"{v:.3g}" if isinstance(v, float) else v for v in row.values()] for row in rows),
-    )
+    finish(args.json, rows)
+    print_rows(rows, digits=3)
     print(f"Right number of stages: {sum(r['stages'] == r['stages_found'] for r in rows)}")
     for name in ("rate_error_percent", "esr_percent", "cpu_seconds"):
         values = [row[name] for row in rows]

@@ -1,14 +1,12 @@
 """Rounding error against pole radius and order, and the time that `stability` takes."""
 
-import argparse
 from functools import partial, reduce
-from pathlib import Path
 
 import numpy as np
 from scipy import signal
 
 import allpole
-from _measure import hardware, print_table, time_in_turn, write_json
+from _measure import finish, hardware, make_parser, print_table, time_in_turn
 
 RADII = (0.9, 0.98, 0.99, 0.999)
 ORDERS = (2, 4, 6, 8, 16)
@@ -37,20 +35,14 @@ def relative_error(layout, radius, order, dtype, in_sections):
 
 
 def error_table(title, layout, in_sections=False):
-    errors = {
-        radius: {
-            order: [
-                relative_error(layout, radius, order, dtype, in_sections)
-                for dtype in (np.float32, np.float64)
-            ]
-            for order in ORDERS
-        }
-        for radius in RADII
-    }
+    def in_both_types(radius, order):
+        types = np.float32, np.float64
+        return [relative_error(layout, radius, order, dtype, in_sections) for dtype in types]
 
     def cell(pair):
         return " / ".join("lost" if error is None else f"{error:.0e}" for error in pair)
 
+    errors = {radius: {order: in_both_types(radius, order) for order in ORDERS} for radius in RADII}
     print(f"{title}: relative RMS error, float32 / float64\n")
     rows = [[radius, *map(cell, by_order.values())] for radius, by_order in errors.items()]
     print_table(["radius", *(f"order {order}" for order in ORDERS)], rows)
@@ -78,9 +70,7 @@ def time_table():
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--json", type=Path, help="also write the results to this file")
-    options = parser.parse_args()
+    options = make_parser(__doc__).parse_args()
     if np.finfo(np.longdouble).eps >= np.finfo(np.float64).eps:
         raise SystemExit("The reference needs a long double wider than float64, as on x86 Linux.")
     print(hardware(["numpy", "numba"]), end="\n\n")
@@ -90,7 +80,7 @@ def main():
         "sections": error_table("The same, run as biquads", "coincident", in_sections=True),
         "time": time_table(),
     }
-    write_json(options.json, results)
+    finish(options.json, results)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ the MSS of the test notes as one batch, averaged over draws of random phases.
 The exit status is 1 if an exact encoder does not beat the fixed patch.
 """
 
-import argparse
 import sys
 import tempfile
 import time
@@ -18,7 +17,7 @@ from pathlib import Path
 import soundfile
 import torch
 
-from _measure import hardware, print_table, write_json
+from _measure import finish, hardware, make_parser, print_rows
 from allpole.fitting import NoteSet, STFTLoss, cut_notes, read_notes, train_encoder
 from allpole.models import AcidSynth, Patch, SynthEncoder
 
@@ -59,14 +58,11 @@ def fit_fixed_patch(synth: AcidSynth, notes: NoteSet) -> Patch:
     return patch()
 
 
-def main() -> int:
-    """Run the benchmark."""
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path, help="the folder that holds synth/")
+def main() -> None:
+    parser = make_parser(__doc__, data="synth/")
     parser.add_argument("--width", type=int, default=16)
     parser.add_argument("--steps", type=int, default=1000)
     parser.add_argument("--checkpoints", type=Path, help="a folder to keep and resume them in")
-    parser.add_argument("--json", type=Path, help="where to write the results")
     args = parser.parse_args()
     audio, sample_rate = soundfile.read(args.data / "synth/notes.wav")
     notes = cut_notes(audio, sample_rate, read_notes(args.data / "synth/notes.csv"), length=LENGTH)
@@ -101,11 +97,11 @@ def main() -> int:
                     }
                 )
                 print(results[-1], file=sys.stderr, flush=True)
-    print_table(list(results[0]), [result.values() for result in results])
-    write_json(args.json, results)
+    print_rows(results)
     exact_results = [result for result in results if result["trained through"] == "exact"]
-    return 0 if all(r["at sample rate"] < r["fixed patch"] for r in exact_results) else 1
+    misses = [r["filter"] for r in exact_results if not r["at sample rate"] < r["fixed patch"]]
+    finish(args.json, results, misses)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -7,11 +7,7 @@ render` is scored as one batch of those rows, by our loss and by auraloss, which
 The exit status is 1 if a target is missed.
 """
 
-import argparse
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +15,15 @@ import soundfile
 import torch
 from auraloss.freq import MultiResolutionSTFTLoss
 
-from _measure import check_agreement, hardware, print_table, time_in_turn, write_json
+from _measure import (
+    check_agreement,
+    finish,
+    hardware,
+    make_parser,
+    print_rows,
+    run_python,
+    time_in_turn,
+)
 from allpole.fitting import STFTLoss
 
 NOTE_SAMPLES = 6000
@@ -35,15 +39,12 @@ def read_rows(path: Path) -> torch.Tensor:
 
 def fit_and_render(folder: Path, filter: str, has_notes: bool) -> tuple[torch.Tensor, float]:
     """Return the rendered rows, and the fit's time from its start to its exit."""
-    allpole = [sys.executable, "-m", "allpole"]
     notes = ["--notes", folder / "notes.csv"] if has_notes else []
     with tempfile.TemporaryDirectory() as scratch:
         model, output = Path(scratch, "model.json"), Path(scratch, "output.wav")
-        fit = [*allpole, "fit", "synth", folder / "notes.wav", *notes, "--filter", filter]
-        started = time.perf_counter()
-        subprocess.run([*fit, "-o", model], check=True, stdout=subprocess.DEVNULL)
-        seconds = time.perf_counter() - started
-        subprocess.run([*allpole, "render", model, output], check=True)
+        fit = ["fit", "synth", folder / "notes.wav", *notes, "--filter", filter, "-o", model]
+        _, seconds = run_python("-m", "allpole", *fit)
+        run_python("-m", "allpole", "render", model, output)
         return read_rows(output), seconds
 
 
@@ -70,12 +71,8 @@ def compare_losses(played: torch.Tensor, target: torch.Tensor) -> dict[str, floa
     return time_in_turn(calls, rounds=3)
 
 
-def main() -> int:
-    """Run the benchmark."""
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path, help="the folder that holds synth/")
-    parser.add_argument("--json", type=Path, help="where to write the results")
-    args = parser.parse_args()
+def main() -> None:
+    args = make_parser(__doc__, data="synth/").parse_args()
     folder = args.data / "synth"
     target = read_rows(folder / "notes.wav")
     print(hardware(["torch", "auraloss"]), f"{torch.get_num_threads()} thread(s)\n", sep=", ")
@@ -84,26 +81,25 @@ def main() -> int:
     for filter, has_notes, most in FITS:
         played, seconds = fit_and_render(folder, filter, has_notes)
         mss = float(STFTLoss(target)(played))
+        reference = float(MultiResolutionSTFTLoss()(played[:, None], target[:, None]))
         results.append(
             {
                 "filter": filter,
                 "notes": "given" if has_notes else "found",
                 "MSS": round(mss, 5),
-                "auraloss": round(
-                    float(MultiResolutionSTFTLoss()(played[:, None], target[:, None])), 5
-                ),
+                "auraloss": round(reference, 5),
                 "target": most,
                 "seconds": round(seconds, 1),
                 "met": mss <= most and seconds <= MOST_SECONDS,
             }
         )
-    print_table(list(results[0]), [result.values() for result in results])
+    print_rows(results)
     times = compare_losses(played, target)
     print("The loss and its gradient agree with auraloss. Forward plus backward, in ms:")
-    print_table(list(times), [[f"{1e3 * seconds:.0f}" for seconds in times.values()]])
-    write_json(args.json, {"fits": results, "loss_seconds": times})
-    return 0 if all(result["met"] for result in results) else 1
+    print_rows([{name: round(1e3 * seconds) for name, seconds in times.items()}])
+    misses = [f"{r['filter']}, notes {r['notes']}" for r in results if not r["met"]]
+    finish(args.json, {"fits": results, "loss_seconds": times}, misses)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

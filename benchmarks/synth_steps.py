@@ -7,15 +7,12 @@ gradient of each raw parameter, in float32 on one thread. Like the encoder, the 
 The exit status is 1 if the target is missed.
 """
 
-import argparse
 import os
-import sys
 from collections.abc import Callable
-from pathlib import Path
 
 import torch
 
-from _measure import check_agreement, hardware, print_table, time_in_turn, write_json
+from _measure import check_agreement, finish, hardware, make_parser, print_table, time_in_turn
 from allpole.models import AcidSynth
 
 NOTES, LENGTH, ROWS, SAMPLE_RATE = 34, 6000, 188, 48000
@@ -58,34 +55,24 @@ def time_filter(filter: str) -> dict[str, float]:
     return time_in_turn(close, rounds=11, burst_s=0.15) | time_in_turn(steps, rounds=3)
 
 
-def main() -> int:
-    """Run the benchmark."""
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--json", type=Path, help="where to write the results")
-    args = parser.parse_args()
+def main() -> None:
+    args = make_parser(__doc__).parse_args()
     os.environ["ALLPOLE_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
     print(hardware(["torch", "numba"]), "1 thread; times in ms\n", sep=", ")
 
     results = {filter: time_filter(filter) for filter in ("biquad", "lowpass")}
-    speed_ups = {
-        filter: min(times[str(window)] for window in WINDOWS) / times["exact"]
-        for filter, times in results.items()
-    }
-    rows = [
-        [
-            filter,
-            *(f"{1e3 * seconds:.1f}" for seconds in times.values()),
-            f"{speed_ups[filter]:.1f}",
-        ]
-        for filter, times in results.items()
-    ]
+    rows, misses = [], []
+    for filter, times in results.items():
+        speed_up = min(times[str(window)] for window in WINDOWS) / times["exact"]
+        rows.append([filter, *(f"{1e3 * s:.1f}" for s in times.values()), f"{speed_up:.1f}"])
+        if speed_up < LEAST_SPEED_UP:
+            misses.append(f"{filter} speed-up")
     lstm = time_in_turn({"exact": make_step(AcidSynth(SAMPLE_RATE, filter="lstm"))}, rounds=3)
     rows.append(["lstm", f"{1e3 * lstm['exact']:.1f}", *[""] * (len(WINDOWS) + 1)])
     print_table(["filter", "exact", *map(str, WINDOWS), "speed-up"], rows)
-    write_json(args.json, results | {"lstm": lstm})
-    return 0 if min(speed_ups.values()) >= LEAST_SPEED_UP else 1
+    finish(args.json, results | {"lstm": lstm}, misses)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()
