@@ -8,7 +8,7 @@ from typing import Any
 from allpole import _registry
 from allpole._core.arguments import state_size
 from allpole._core.arrays import filled
-from allpole.protocol import Array, Timing
+from allpole.protocol import Timing
 
 
 def run(method: str, argument: str | None, library: str, *arguments: Any) -> Any:
@@ -20,9 +20,7 @@ def run(method: str, argument: str | None, library: str, *arguments: Any) -> Any
     return getattr(_registry.chosen_for(library, argument), method)(*arguments)
 
 
-def run_filter(
-    method: str, argument: str | None, library: str, *arrays: Array, timing: Timing
-) -> Array:
+def run_filter(method: str, argument: str | None, library: str, arrays: Any, timing: Timing) -> Any:
     """Run "forward", "fir" or "iir" on `(x, b, a, state)`, of which all but `x` may be None."""
     x, b, a, state = arrays
     # The wrapper makes its own zeros, since a small tensor costs more than a short block.

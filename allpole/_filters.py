@@ -10,6 +10,7 @@ from allpole._core.arguments import (
     check_signal,
     check_size,
     check_timing,
+    fits_within,
 )
 from allpole._core.arrays import filled, is_complex, namespace, on_own_device, unify
 from allpole._dispatch import run, run_filter
@@ -63,7 +64,7 @@ def forward(
     >>> allpole.forward([1.0, 0.0, 0.0], [-0.5])
     array([1.  , 0.5 , 0.25])
     """
-    return _filter("forward", x, None, a, state, return_state, hop, interpolation, backend)
+    return _filter("forward", (x, None, a, state), return_state, hop, interpolation, backend)
 
 
 @on_own_device
@@ -213,7 +214,7 @@ def fir(
     >>> allpole.fir([1.0, 2.0, 3.0], [1.0, -1.0])
     array([1., 1., 1.])
     """
-    return _filter("fir", x, b, None, state, return_state, hop, interpolation, backend)
+    return _filter("fir", (x, b, None, state), return_state, hop, interpolation, backend)
 
 
 def iir(
@@ -246,7 +247,7 @@ def iir(
     >>> allpole.iir([1.0, 0.0, 0.0], [0.5, 0.5], [-0.5])
     array([0.5  , 0.75 , 0.375])
     """
-    return _filter("iir", x, b, a, state, return_state, hop, interpolation, backend)
+    return _filter("iir", (x, b, a, state), return_state, hop, interpolation, backend)
 
 
 def smooth(
@@ -295,11 +296,10 @@ def smooth(
 
 
 def _filter(
-    method: str, x: Any, b: Any, a: Any, state: Any, return_state: bool, *options: Any
+    method: str, arrays: Any, return_state: bool, hop: Any, interpolation: str, backend: str | None
 ) -> Any:
-    """Run `forward`, `fir` or `iir`. The `options` are `hop`, `interpolation` and `backend`."""
-    library, (x, b, a, state), timing = check_filter(method, x, b, a, state, *options[:2])
-    y = run_filter(method, options[2], library, x, b, a, state, timing=timing)
+    library, (x, b, a, state), timing = check_filter(method, arrays, hop, interpolation)
+    y = run_filter(method, backend, library, (x, b, a, state), timing)
     if not return_state:
         return y
     if b is None:
@@ -345,8 +345,7 @@ def _check_same_shape(name: str, array: Array, shape: tuple[int, ...], meaning: 
 
 def _check_within_batch(name: str, array: Array, core_rank: int, y: Array) -> None:
     own, batch = tuple(array.shape[:-core_rank]), tuple(y.shape[:-1])
-    pairs = zip(reversed(own), reversed(batch), strict=False)
-    if len(own) > len(batch) or any(size != 1 and size != full for size, full in pairs):
+    if not fits_within(own, batch):
         raise ArgumentError(
             f"{name} has the batch axes {own}; expected axes that broadcast to {batch}, those "
             f"of y. Pass the {name} that forward was given, and the y that it returned."

@@ -66,16 +66,6 @@ def use_backend(name: str) -> Iterator[None]:
         _context_choice.reset(token)
 
 
-@contextmanager
-def register(name: str, backend: Backend) -> Iterator[None]:
-    """Offer a backend without an entry point, inside a `with` block. For tests."""
-    _ready[name] = backend
-    try:
-        yield
-    finally:
-        del _ready[name]
-
-
 def load(name: str, source: str = "the backend argument") -> Backend:
     """Return the backend called `name`, ready to run. `source` is where the name came from."""
     if name not in _ready:
@@ -100,16 +90,21 @@ def choose(argument: str | None) -> tuple[str, str]:
     return os.environ.get(_ENVIRONMENT_VARIABLE, "").strip().lower() or AUTO, _ENVIRONMENT_VARIABLE
 
 
-def automatic_name(on_cuda: bool) -> str:
-    """Return the backend that "auto" stands for."""
-    return "cupy" if on_cuda else _automatic_cpu_name()
+def resolve(argument: str | None, source: str | None = None) -> tuple[str, str]:
+    """Like `choose`, for data on the CPU, but never "auto". The backend is then ready."""
+    name, chosen_by = choose(argument)
+    if name == AUTO:
+        return automatic_cpu_name(), "default"
+    load(name, source or chosen_by)
+    return name, chosen_by
 
 
 def chosen_for(library: str, argument: str | None) -> Any:
     """Return the chosen backend, made to take "numpy" or "cupy" arrays."""
     name, source = choose(argument)
     if name == AUTO:
-        name, source = automatic_name(library == "cupy"), "default for data on a CUDA device"
+        name = "cupy" if library == "cupy" else automatic_cpu_name()
+        source = "default for data on a CUDA device"
     return taking(library, _ready.get(name) or load(name, source))
 
 
@@ -119,7 +114,7 @@ def taking(library: str, backend: Backend) -> Any:
 
 
 @functools.cache
-def _automatic_cpu_name() -> str:
+def automatic_cpu_name() -> str:
     reason = _start("numba")
     if reason is None:
         return "numba"

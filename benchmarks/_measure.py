@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from allpole._core.operands import on_host
 from allpole_backends.numba._outputs import spare_blocks
 
 Name = TypeVar("Name")
@@ -66,18 +67,12 @@ def time_in_turn(
 
 def check_agreement(label: str, ours: Any, theirs: Any, tolerance: float) -> None:
     """Stop the benchmark unless two results agree to a relative L2 error of `tolerance`."""
-    ours, theirs = (_to_numpy(value).astype(np.complex128) for value in (ours, theirs))
+    ours, theirs = (np.asarray(on_host(value), np.complex128) for value in (ours, theirs))
     if ours.shape != theirs.shape:
         raise SystemExit(f"{label}: the shapes differ, {ours.shape} and {theirs.shape}")
     error = np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)
     if not error <= tolerance:
         raise SystemExit(f"{label}: the results differ by {error:.1e}, above {tolerance:.1e}")
-
-
-def _to_numpy(value: Any) -> np.ndarray:
-    if hasattr(value, "detach"):
-        return value.detach().cpu().numpy()
-    return value.get() if hasattr(value, "get") else np.asarray(value)
 
 
 def hardware(packages: Iterable[str] = ()) -> str:

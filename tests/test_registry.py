@@ -9,6 +9,7 @@ import pytest
 import allpole
 from allpole import _registry
 from allpole_backends.numpy import NumpyBackend
+from support.backends import register
 from support.doc_examples import python_blocks
 from support.fresh_python import run_python
 
@@ -25,7 +26,6 @@ class Signed(NumpyBackend):
 
 @pytest.fixture
 def three_backends():
-    register = _registry.register
     with register("one", Signed(1)), register("two", Signed(2)), register("three", Signed(3)):
         yield
 

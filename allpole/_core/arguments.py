@@ -19,14 +19,14 @@ _EVERY_SAMPLE = Timing()
 
 
 def check_filter(
-    method: str, x: Any, b: Any, a: Any, state: Any, hop: Any, interpolation: str
+    method: str, arrays: Sequence[Any], hop: Any, interpolation: str
 ) -> tuple[str, Sequence[Array], Timing]:
-    """Check a call of "forward", which has no `b`, of "fir", which has no `a`, or of "iir".
+    """Check `(x, b, a, state)` for "iir", for "forward" with no `b`, or "fir" with no `a`.
 
-    Return its array library, `(x, b, a, state)` and its timing. A state of None stays None.
+    Return the array library, the arrays and the timing. A state of None stays None.
     """
     names = ("x", "b", "a", "state")
-    library, (x, b, a, state) = unify(names, (x, b, a, state))
+    library, (x, b, a, state) = unify(names, arrays)
     timing = check_timing(hop, interpolation)
     length = check_signal("x", x)
     if method != "forward":
@@ -135,6 +135,12 @@ def align_batches(
         if missing:
             aligned[index] = array[(None,) * missing]
     return aligned
+
+
+def fits_within(own: Sequence[int], batch: Sequence[int]) -> bool:
+    """Tell whether the axes `own` broadcast to `batch` and leave it as it is."""
+    last = range(-len(own), 0)
+    return len(own) <= len(batch) and all(own[axis] in (1, batch[axis]) for axis in last)
 
 
 def _broadcast(

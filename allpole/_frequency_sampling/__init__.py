@@ -63,10 +63,15 @@ def frequency_sampling(
     check_signal("x", x)
     b = filled(library, x, (1,), 1) if b is None else b
     a = filled(library, x, (0,)) if a is None else a
-    _, (x, b, a, _), timing = check_filter("iir", x, b, a, None, hop, interpolation)
+    _, (x, b, a, _), timing = check_filter("iir", (x, b, a, None), hop, interpolation)
 
     if window is None and max(b.shape[-2], a.shape[-2]) > 1:
-        window = _default_window(hop)
+        if hop is None:
+            raise ArgumentError(
+                "window is missing, and the coefficients change at every sample; pass the length "
+                "of a frame, such as window=512."
+            )
+        window = _FRAMES_PER_WINDOW * int(hop)
     if window is not None:
         window = check_count("window", window, 2)
         frame_hop = _choose_frame_hop(frame_hop, window, hop)
@@ -84,15 +89,6 @@ def frequency_sampling(
         x, b, a = (torch.from_numpy(array.copy()) for array in (x, b, a))
     y = _spectral.run(x, b, a, timing, window, frame_hop, fft_size)
     return y if torch is None else y.numpy()
-
-
-def _default_window(hop: int | None) -> int:
-    if hop is None:
-        raise ArgumentError(
-            "window is missing, and the coefficients change at every sample; pass the length of "
-            "a frame, such as window=512."
-        )
-    return _FRAMES_PER_WINDOW * int(hop)
 
 
 def _choose_frame_hop(frame_hop: int | None, window: int, hop: int | None) -> int:

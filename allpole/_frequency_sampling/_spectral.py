@@ -38,8 +38,8 @@ def run(
     padded_length = (groups - 1) * group * frame_hop + span
     hann = torch.hann_window(window, dtype=x.real.dtype, device=x.device)
     # Dividing by the windows' sum makes the frames add up to x, at its ends and for any hop.
-    coverage = _window_sum(hann, len(centres), frame_hop)[lead : lead + length]
-    padded = pad(x / coverage, (lead, padded_length - lead - length))
+    coverage = _overlap_add(hann.expand(len(centres), -1), frame_hop, padded_length)
+    padded = pad(x / coverage[lead : lead + length], (lead, padded_length - lead - length))
 
     pieces = []
     segments = padded.unfold(-1, span, group * frame_hop).unbind(-2)
@@ -62,10 +62,6 @@ def _frames_per_group(x: Tensor, b: Tensor, a: Tensor, frames: int, fft_size: in
         return frames
     signals = torch.broadcast_shapes(x.shape[:-1], b.shape[:-2], a.shape[:-2]).numel()
     return min(max(_CPU_GROUP_SAMPLES // (signals * fft_size), 1), frames)
-
-
-def _window_sum(hann: Tensor, frames: int, frame_hop: int) -> Tensor:
-    return _overlap_add(hann.expand(frames, -1), frame_hop, (frames - 1) * frame_hop + len(hann))
 
 
 def _filter_frames(frames: Tensor, b: Tensor, a: Tensor, fft_size: int) -> Tensor:

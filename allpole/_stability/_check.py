@@ -1,7 +1,7 @@
 """Checks the arguments of `stability`, and gathers its measurements into a report."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -70,14 +70,9 @@ def _measure(a: Array, timing: Timing, length: int | None, backend: str | None) 
 
     if not np.isfinite(a).all():
         row, filter_index = np.argwhere(~np.isfinite(a).all(axis=-1).T)[0]
-        return StabilityReport(
-            max_radius=math.nan,
-            max_radius_at=position(filter_index, row * timing.hop),
-            growth=math.nan,
-            modulation_gain=math.nan,
-            float32_error=math.nan,
-            float32_radius=math.nan,
-        )
+        figures = ("max_radius", "growth", "modulation_gain", "float32_error", "float32_radius")
+        unknown: dict[str, Any] = dict.fromkeys(figures, math.nan)
+        return StabilityReport(max_radius_at=position(filter_index, row * timing.hop), **unknown)
 
     span = length or rows * timing.hop
     pole = largest_pole(a, timing, span)

@@ -11,7 +11,6 @@ _DEFAULT_BLOCK_SAMPLES = 2**15
 
 
 def add_parser(subparsers: Any) -> None:
-    """Add the command."""
     parser = subparsers.add_parser(
         "apply",
         help="run audio through a fitted compressor or phaser",
@@ -32,7 +31,6 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Run the command."""
     from allpole._io.audio import AudioReader, audio_writer, check_audio_output
     from allpole.models._file import load_plain_effect
 

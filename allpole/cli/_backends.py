@@ -10,7 +10,6 @@ from allpole.cli._console import add_json_option, print_json, print_line, print_
 
 
 def add_parser(subparsers: Any) -> None:
-    """Add the command."""
     parser = subparsers.add_parser(
         "backends",
         help="list the backends, and why any cannot run",
@@ -21,11 +20,10 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Run the command."""
     statuses = allpole.list_backends()
     chosen: str | None
     try:
-        chosen, source = chosen_backend()
+        chosen, source = _registry.resolve(None)
     except AllpoleError as error:  # The list is what one needs to mend a wrong choice.
         warn(str(error))
         chosen, source = None, _registry.choose(None)[1]
@@ -39,12 +37,3 @@ def run(args: argparse.Namespace) -> int:
         print_line()
         print_line(f"Data on the CPU runs on {chosen}, chosen by {source}.")
     return 0
-
-
-def chosen_backend() -> tuple[str, str]:
-    """Return the backend that NumPy arrays run on, and where that choice came from."""
-    name, source = _registry.choose(None)
-    if name == "auto":
-        return _registry.automatic_name(on_cuda=False), "default"
-    _registry.load(name, source)
-    return name, source

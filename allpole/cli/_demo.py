@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from allpole import _registry
 from allpole._core.extras import require
 from allpole._errors import FileError, UnavailableError
 from allpole._io.files import check_output, make_folder
-from allpole.cli._backends import chosen_backend
 from allpole.cli._console import add_json_option, print_json, print_table, progress, warn
 from allpole.cli.plots import write_plot
 
@@ -27,7 +27,6 @@ _FILES = {
 
 
 def add_parser(subparsers: Any) -> None:
-    """Add the command."""
     parser = subparsers.add_parser(
         "demo",
         help="recover a hidden filter sweep from audio",
@@ -49,11 +48,10 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Run the command."""
     from allpole._io.audio import write_audio
     from allpole.fitting import _sweep
 
-    backend, _ = chosen_backend()
+    backend, _ = _registry.resolve(None)
     if args.audio is None:
         x, sample_rate = _sweep.synthesise(_SYNTHESIS_RATE_HZ, _SYNTHESIS_S), _SYNTHESIS_RATE_HZ
     else:

@@ -10,7 +10,6 @@ from allpole.cli._console import add_audio_output, progress
 
 
 def add_parser(subparsers: Any) -> None:
-    """Add the command."""
     parser = subparsers.add_parser(
         "render",
         help="play a fitted synth",
@@ -28,7 +27,6 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Run the command."""
     from allpole._io.audio import check_audio_output, write_audio
 
     check_audio_output(args.output, inputs=[check_input(args.model)], subtype=args.subtype)

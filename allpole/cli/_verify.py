@@ -13,7 +13,6 @@ from allpole.cli._console import add_json_option, print_json, print_line, print_
 
 
 def add_parser(subparsers: Any) -> None:
-    """Add the command."""
     parser = subparsers.add_parser(
         "verify",
         help="check every backend's outputs and gradients",
@@ -39,7 +38,6 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Run the command."""
     require("hypothesis", "allpole verify")
     reasons: dict[str, str | None]
     if args.backend:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from allpole._core.arguments import fits_within
 from allpole._core.arrays import on_own_device
 from allpole._core.operands import Namespace, as_operands, check_range, pad_last_axis
 from allpole._errors import ArgumentError, ArgumentTypeError
@@ -119,11 +120,7 @@ def _check_axis(axis: int, x: Array) -> None:
 def _broadcast_zi(xp: Namespace, zi: Array, x: Array, axis: int, order: int) -> Array:
     shape = list(x.shape)
     shape[axis] = order
-    if (
-        zi.ndim != x.ndim
-        or zi.shape[axis] != order
-        or any(size not in (1, full) for size, full in zip(zi.shape, shape, strict=True))
-    ):
+    if zi.ndim != x.ndim or zi.shape[axis] != order or not fits_within(zi.shape, shape):
         raise ArgumentError(
             f"zi has shape {tuple(zi.shape)}; expected {tuple(shape)}, that of x with "
             "max(len(a), len(b)) - 1 entries along axis. Any other axis may have size 1."

@@ -75,11 +75,7 @@ class Monitor:
     def __init__(self, progress: ProgressCallback | None = None) -> None:
         self._progress, self._done = progress, 0.0
         self.build_best: Callable[[], PlainEffect] | None = None
-        self.notes: list[str] = []
-
-    def note(self, sentence: str) -> None:
-        """Add a finding to the report."""
-        self.notes.append(sentence)
+        self.remarks: list[str] = []  # Findings for the report, a sentence each.
 
     def show(self, fraction: float, stage: str) -> None:
         """Report the share of the whole fit that is done, and what is happening now."""
@@ -139,12 +135,12 @@ def run_search(
             model = search(pair, monitor)
         monitor.keep(lambda: model)
         monitor.show(1, "scoring")
-        return _assess(model, pair, monitor.notes, block_dc, interrupted=False)
+        return _assess(model, pair, monitor.remarks, block_dc, interrupted=False)
     except KeyboardInterrupt:
         if monitor.build_best is None:
             raise
         with _interrupts_ignored():
-            return _assess(monitor.build_best(), pair, monitor.notes, block_dc, interrupted=True)
+            return _assess(monitor.build_best(), pair, monitor.remarks, block_dc, interrupted=True)
 
 
 @contextmanager
@@ -205,9 +201,7 @@ def render(model: PlainEffect, pair: Pair) -> np.ndarray:
     return output
 
 
-def score(
-    pair: Pair, output: np.ndarray, *, block_dc: bool = False
-) -> tuple[float | None, float | None]:
+def score(pair: Pair, output: np.ndarray, *, block_dc: bool = False) -> list[float | None]:
     """Return the ESR of `output` on the fitted and on the held-out part."""
     state, esrs = None, []
     for first, stop in ((pair.start, pair.split), (pair.split, pair.wet.size)):
@@ -220,4 +214,4 @@ def score(
             energies += (signals**2).sum(axis=1)
         is_scored = energies[1] > 0 and pair.wet[first:stop].any()
         esrs.append(float(energies[0] / energies[1]) if is_scored else None)
-    return esrs[0], esrs[1]
+    return esrs

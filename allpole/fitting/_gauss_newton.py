@@ -19,10 +19,7 @@ _ROUNDING = 1e-8
 
 
 class LeastSquares(Protocol):
-    """A sum of squared residuals. Blocks are NumPy arrays or CPU tensors without gradients.
-
-    A penalty on the parameters is one more block.
-    """
+    """A sum of squared residuals. A penalty on the parameters is one more block."""
 
     def residuals(self, parameters: np.ndarray) -> Iterable[Any]:
         """Yield the residual, model minus target, in blocks of shape `(T,)`."""
@@ -43,8 +40,7 @@ def cost_of(problem: LeastSquares, parameters: np.ndarray) -> float:
     """Return the sum of squared residuals, or infinity where the model blows up."""
     cost = 0.0
     with np.errstate(all="ignore"):
-        for block in problem.residuals(parameters):
-            residual = np.asarray(block, dtype=np.float64)
+        for residual in problem.residuals(parameters):
             cost += float(residual @ residual)
             if not math.isfinite(cost):
                 return math.inf
@@ -112,16 +108,13 @@ def minimise(
     return best
 
 
-def _normal_equations(
-    problem: LeastSquares, parameters: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _normal_equations(problem: LeastSquares, parameters: np.ndarray) -> tuple[np.ndarray, ...]:
     curvature = np.zeros((parameters.size, parameters.size))
     gradient = np.zeros(parameters.size)
     with np.errstate(all="ignore"):
-        for residual, block in problem.linearise(parameters):
-            jacobian = np.asarray(block, dtype=np.float64)
+        for residual, jacobian in problem.linearise(parameters):
             curvature += jacobian @ jacobian.T
-            gradient += jacobian @ np.asarray(residual, dtype=np.float64)
+            gradient += jacobian @ residual
     return curvature, gradient
 
 

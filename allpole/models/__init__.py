@@ -7,25 +7,16 @@ from allpole._core.lazy import find, keep_old_paths
 from allpole.models._file import HOMES, load, save
 
 if TYPE_CHECKING:
-    from allpole.models.compressor._module import Compressor
-    from allpole.models.phaser._module import Phaser
-    from allpole.models.phaser._paper_module import PaperPhaser
-    from allpole.models.synth._encoder import SynthEncoder
-    from allpole.models.synth._line import LineNote, SynthLine
-    from allpole.models.synth._module import AcidSynth, Patch
+    from allpole.models.compressor._module import Compressor as Compressor
+    from allpole.models.phaser._module import Phaser as Phaser
+    from allpole.models.phaser._paper_module import PaperPhaser as PaperPhaser
+    from allpole.models.synth._encoder import SynthEncoder as SynthEncoder
+    from allpole.models.synth._line import LineNote as LineNote
+    from allpole.models.synth._line import SynthLine as SynthLine
+    from allpole.models.synth._module import AcidSynth as AcidSynth
+    from allpole.models.synth._module import Patch as Patch
 
-__all__ = [
-    "AcidSynth",
-    "Compressor",
-    "LineNote",
-    "PaperPhaser",
-    "Patch",
-    "Phaser",
-    "SynthEncoder",
-    "SynthLine",
-    "load",
-    "save",
-]
+__all__ = [*HOMES, "load", "save"]
 __getattr__ = partial(find, __name__, HOMES)
 __dir__ = __all__.copy
 

@@ -33,11 +33,9 @@ class Fields:
         return name in self._values
 
     def number(self, name: str, **bounds: float) -> float:
-        """Read a number."""
         return _check_number(self._prefix + name, self._take(name), **bounds)
 
     def integer(self, name: str, **bounds: float) -> int:
-        """Read a whole number."""
         value = self.number(name, **bounds)
         if not value.is_integer():
             raise self.error(name, "a whole number")
@@ -66,7 +64,6 @@ class Fields:
         return self._adopt(self._take(name), self._prefix + name)
 
     def sections(self, name: str) -> list["Fields"]:
-        """Read a list of objects."""
         items = self._take(name)
         if not isinstance(items, list):
             raise self.error(name, "a list of objects")

@@ -135,9 +135,7 @@ def check_backend(
 
 
 def _subject(name: str) -> Subject:
-    name, _ = _registry.choose(name)
-    name = _registry.automatic_name(on_cuda=False) if name == "auto" else name
-    _registry.load(name, "the request to verify it")
+    name, _ = _registry.resolve(name, "the request to verify it")
     if name != "torch":
         return Subject(name)
     from allpole.verify._torch_subject import TorchSubject

@@ -35,10 +35,7 @@ class Subject:
         return self._fetch(case, "y", y), self._fetch(case, "the final state", state)
 
     def gradients(
-        self,
-        case: Case,
-        wanted: Collection[str] | None = None,
-        grad_state: np.ndarray | None = None,
+        self, case: Case, wanted: Collection[str] | None = None, grad_state: Any = None
     ) -> Arrays:
         """Return the gradients in the `wanted` arguments, by default all, each in its shape.
 

@@ -24,10 +24,7 @@ class TorchSubject(Subject):
 
     @torch.enable_grad()
     def gradients(
-        self,
-        case: Case,
-        wanted: Collection[str] | None = None,
-        grad_state: np.ndarray | None = None,
+        self, case: Case, wanted: Collection[str] | None = None, grad_state: Any = None
     ) -> Arrays:
         names = list(wanted or case.arguments)
         seeds = [self._send(case, seed) for seed in (case.grad_y, grad_state) if seed is not None]

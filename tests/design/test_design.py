@@ -301,6 +301,7 @@ def test_biquad_gives_the_type_that_is_asked_for(x):
 
 
 def test_biquad_stays_stable_in_the_narrower_type():
-    assert is_stable(design.biquad("lowpass", 0.01, q=1e4, sample_rate=RATE, dtype="float32")[1])
+    _, a = design.biquad("lowpass", 0.01, q=1e4, sample_rate=RATE, dtype="float32")
+    assert is_stable(a.tolist())
     with pytest.raises(allpole.ArgumentTypeError, match="dtype is int16"):
         design.biquad("lowpass", 1000, sample_rate=RATE, dtype=np.int16)

@@ -6,7 +6,6 @@ from allpole.cli.fit import _effect, _encoder, _synth
 
 
 def add_parser(subparsers: Any) -> None:
-    """Add the command."""
     parser = subparsers.add_parser(
         "fit", help="fit a model to recordings", description="Fit a model to recordings."
     )

@@ -15,7 +15,6 @@ _CURVE_POINTS = 4096
 
 
 def add_parser(subparsers: Any) -> None:
-    """Add both commands."""
     _add_effect(
         subparsers,
         "compressor",

@@ -28,7 +28,6 @@ _TRAINING_OPTIONS = {
 
 
 def add_parser(subparsers: Any) -> None:
-    """Add the command."""
     parser = subparsers.add_parser(
         "encoder",
         help="train a network that predicts the synth's patch",
@@ -65,7 +64,6 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Run the command."""
     if args.notes is not None and len(args.notes) != len(args.audio):
         raise ArgumentError(
             f"there are {len(args.audio)} recording(s) and {len(args.notes)} notes file(s); "

@@ -26,7 +26,6 @@ _COLUMNS = {
 
 
 def add_parser(subparsers: Any) -> None:
-    """Add the command."""
     parser = subparsers.add_parser(
         "synth",
         help="match the acid synth to a bass line",
@@ -69,7 +68,6 @@ def check_part(args: argparse.Namespace) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Run the command."""
     check_part(args)
     check_files(args, [args.audio, args.notes, args.encoder])
     require("torch", "allpole fit synth")

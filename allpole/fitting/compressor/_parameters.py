@@ -78,7 +78,6 @@ def decibels(gain: float) -> float:
 def to_model(
     parameters: np.ndarray, rate: float, form: Any, *, inverted: bool, lead: int
 ) -> PlainCompressor:
-    """Return the model that the parameters describe."""
     p = parameters.copy()
     fast, slow = [ATTACK, RELEASE], [SLOW_ATTACK, SLOW_RELEASE]
     if p.size > TONE_SIZE and p[fast].sum() > p[slow].sum():
@@ -91,7 +90,7 @@ def to_model(
         p[TAPS] /= 10 ** (tone_db / 20)
         p[MAKEUP_DB] += tone_db
     found = to_settings(np, p, inverted=inverted)._asdict()
-    unused = {name: np.array(RANGES[name].start) for name in NAMES[form] if found[name] is None}
-    model = PlainCompressor(rate, Settings(**found | unused | {"form": form}))
+    found |= {name: np.array(RANGES[name].start) for name in NAMES[form] if found[name] is None}
+    model = PlainCompressor(rate, Settings(**found)._replace(form=form))
     model.offset_samples = -lead
     return model

@@ -32,14 +32,12 @@ class CompressorProblem:
         self.sign = math.copysign(1, pair.gain)
 
     def residuals(self, parameters: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield the residual in blocks."""
         for output, _, target in self.blocks(parameters):
             yield output - target
         if parameters.size > PAPER_SIZE:
             yield self._penalty(parameters)[0]
 
     def linearise(self, parameters: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield the residual and its Jacobian in blocks."""
         for output, jacobian, target in self.blocks(parameters, linearise=True):
             yield output - target, jacobian
         if parameters.size > PAPER_SIZE:

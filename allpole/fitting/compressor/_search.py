@@ -3,6 +3,7 @@
 import itertools
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -84,7 +85,7 @@ class _Search:
 
     def __init__(self, pair: Pair, monitor: Monitor, form: str) -> None:
         self._pair, self._monitor, self._form = pair, monitor, form
-        self.problem = CompressorProblem(pair, _excerpt(pair))
+        self._rate, self.problem = pair.sample_rate, CompressorProblem(pair, _excerpt(pair))
         plain_gain = np.array([0, 0, *np.log([0.001, 0.01, 0.1]), decibels(pair.gain)])
         plain_gain = np.clip(plain_gain, *bounds(pair.sample_rate, PAPER_SIZE))
         self._energy = sum(float(t @ t) for *_, t in self.problem.blocks(plain_gain)) or math.inf
@@ -125,13 +126,13 @@ class _Search:
             problem = CompressorProblem(
                 self._pair, self.problem.span, lead=lead, tap_penalty=penalty
             )
-            start = with_tone_stage(paper, self._pair.sample_rate, lead)
+            start = with_tone_stage(paper, self._rate, lead)
             self._descend(problem, start, 6, share, "tone stage", margin * self.best.cost)
 
     def add_slow_smoother(self, finalists: list[np.ndarray]) -> None:
         """To each finalist, add a smoother with a longer release, or one with a longer attack."""
         to_beat, stage = _WORTH_KEEPING * self.best.cost, "slow smoother"
-        tone = with_tone_stage(self.best.parameters, self._pair.sample_rate)[PAPER_SIZE:]
+        tone = with_tone_stage(self.best.parameters, self._rate)[PAPER_SIZE:]
         scouts: list[Iterate] = []
         for paper, factors in itertools.product(finalists, np.log(_SLOW_TIME_FACTORS)):
             start = np.concatenate([paper, tone, paper[[ATTACK, RELEASE]] + factors, [_FIRST_MIX]])
@@ -176,7 +177,7 @@ class _Search:
         cost = cost_of(self.problem, end)
         if pair.start == 0 and cost <= self.best.cost / _WORTH_KEEPING + self._exact_cost:
             self._accept(self.problem, Iterate(end, cost, 0))
-        self._monitor.note(
+        self._monitor.remarks.append(
             "The level stays above the threshold, so the threshold and the make-up gain are "
             "uncertain. Include a quiet passage to pin them down."
         )
@@ -199,7 +200,7 @@ class _Search:
                 self._accept(problem, point)
             self._monitor.show(share + 0.05 * point.steps / max_steps, stage)
 
-        lower, upper = bounds(self._pair.sample_rate, start.size)
+        lower, upper = bounds(self._rate, start.size)
         if start.size > PAPER_SIZE and problem.tap_penalty == 0:
             # The tone stage was tried and left out.
             lower[PAPER_SIZE:TONE_SIZE] = upper[PAPER_SIZE:TONE_SIZE] = start[PAPER_SIZE:TONE_SIZE]
@@ -217,14 +218,8 @@ class _Search:
 
     def _accept(self, problem: CompressorProblem, point: Iterate) -> None:
         self.problem, self.best = problem, point
-        self.build = partial(
-            to_model,
-            point.parameters,
-            self._pair.sample_rate,
-            self._form,
-            inverted=problem.sign < 0,
-            lead=problem.lead,
-        )
+        shape: dict[str, Any] = {"inverted": problem.sign < 0, "lead": problem.lead}
+        self.build = partial(to_model, point.parameters, self._rate, self._form, **shape)
         self._monitor.keep(self.build)
 
 

@@ -29,10 +29,8 @@ def fit_phaser(
     ----------
     dry, wet : array or tensor, shape (T,) or (channels, T)
         The pedal's input and output, best with two LFO cycles or more. They need not be lined up.
-    sample_rate, wet_sample_rate : float
-        In Hz; the second if it differs from the first.
-    holdout : float
-        The last share of the recordings, which is only scored.
+    sample_rate, wet_sample_rate, holdout, progress
+        As in `fit_compressor`.
     form : {"default", "paper"}, optional
         Whether to fit a `Phaser` or a `PaperPhaser`. The paper's methods imply the latter.
     method : {"gauss-newton", "paper", "frequency-sampling"}
@@ -40,8 +38,6 @@ def fit_phaser(
         through the paper's baseline.
     epochs : int, optional
         How long they go on; 10,000 by default, as in the paper.
-    progress : callable, optional
-        Takes the finished share of the work and a short description of the present step.
     """
     search = choose_search(form, method, epochs)
     recordings = dry, wet, sample_rate, wet_sample_rate, holdout

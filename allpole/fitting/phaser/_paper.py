@@ -2,37 +2,22 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.optimize import least_squares
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from allpole import design
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.fitting._effect import Monitor, check_method
 from allpole.fitting._esr import esr
-from allpole.fitting._gauss_newton import minimise
-from allpole.fitting.phaser._parameters import (
-    BASS_GAIN,
-    DELAY,
-    DRY,
-    FEEDBACK,
-    HIGHPASS,
-    LOOP,
-    LOOP_DELAY,
-    LOOP_HIGHPASS,
-    LOWEST_CORNER,
-    PHASE,
-    RATE,
-    SWEEP,
-    SWEEP_POINTS,
-    WET,
-    Family,
-    Guess,
-)
+from allpole.fitting.phaser import _vector as at
+from allpole.fitting.phaser._parameters import Family, Guess
 from allpole.fitting.phaser._search import search_phaser
+from allpole.fitting.phaser._vector import SWEEP_POINTS
 from allpole.fitting.recordings._pair import Pair
 from allpole.models._file import converted
 from allpole.models.phaser._paper_module import PaperPhaser
@@ -53,8 +38,13 @@ _MIRRORED = np.maximum(_POINTS, _POINTS[:, -np.arange(SWEEP_POINTS)])[:, : SWEEP
 _FAMILY = Family(
     (STAGES,),
     _MIRRORED,
-    preset=((LOOP_HIGHPASS, LOWEST_CORNER), (LOOP, 0), (HIGHPASS, LOWEST_CORNER), (BASS_GAIN, 1)),
-    held=(LOOP_DELAY,),
+    preset=(
+        (at.LOOP_HIGHPASS, at.LOWEST_CORNER),
+        (at.LOOP, 0),
+        (at.HIGHPASS, at.LOWEST_CORNER),
+        (at.BASS_GAIN, 1),
+    ),
+    held=(at.LOOP_DELAY,),
     drifts=False,
     lowest_shelf_hz=1000,
 )
@@ -94,7 +84,8 @@ def train_paper_phaser(
     if not isinstance(model, PaperPhaser):
         raise ArgumentTypeError(f"model is {type(model).__name__}, but must be a PaperPhaser")
     check_method("paper", "paper", epochs)
-    dry, wet = (torch.as_tensor(x, device=model.bias.device).detach() for x in (dry, wet))
+    device = next(model.parameters()).device
+    dry, wet = (torch.as_tensor(x, device=device).detach() for x in (dry, wet))
     if dry.shape != wet.shape:
         raise ArgumentError(
             f"dry has the shape {tuple(dry.shape)} and wet {tuple(wet.shape)}; make them equal"
@@ -157,30 +148,26 @@ def training_signals(pair: Pair, offset_samples: int) -> tuple[np.ndarray, np.nd
 def _rewrite(guess: Guess, sample_rate: float, level: float) -> Any:
     vector = guess.vector
     cycles = np.linspace(0, 0.5, 4 * SWEEP_POINTS + 1)
-    log2_hz = np.interp(cycles * SWEEP_POINTS, np.arange(SWEEP_POINTS), vector[SWEEP])
+    log2_hz = np.interp(cycles * SWEEP_POINTS, np.arange(SWEEP_POINTS), vector[at.SWEEP])
     angles = math.pi / 4 - pole(torch.from_numpy(2**log2_hz), sample_rate).atanh().atan()
     bias, depth = float(angles.min()), float(angles.max() - angles.min()) + 1e-9
-    wet_gain = math.copysign(max(abs(vector[WET]), 1e-6), vector[WET])
+    wet_gain = math.copysign(max(abs(vector[at.WET]), 1e-6), vector[at.WET])
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         model = PaperPhaser(
             sample_rate,
-            hop_ms=10 if vector[RATE] > 1 else 40 if vector[RATE] > 0.2 else 160,
-            rate_hz=vector[RATE],
-            phase_radians=2 * math.pi * (vector[PHASE] % 1),
+            hop_ms=10 if vector[at.RATE] > 1 else 40 if vector[at.RATE] > 0.2 else 160,
+            rate_hz=vector[at.RATE],
+            phase_radians=2 * math.pi * (vector[at.PHASE] % 1),
             sigma=0,
             depth=depth,
             bias=bias,
-            through_gain=vector[DRY] / wet_gain,
-            feedback=vector[FEEDBACK],
+            through_gain=vector[at.DRY] / wet_gain,
+            feedback=vector[at.FEEDBACK],
         )
-    model.offset_samples = round(vector[DELAY])
+    model.offset_samples = round(vector[at.DELAY])
 
-    lfo = torch.from_numpy(np.cos(2 * np.pi * cycles))
-    curve = _Curve(model, lfo, 2 * (angles - bias) / depth - 1)
-    weights = parameters_to_vector(model.mlp.parameters()).detach().numpy()
-    weights = minimise(curve, weights, max_steps=100, tolerance=1e-3).parameters
-    vector_to_parameters(torch.from_numpy(weights), model.mlp.parameters())
+    _fit_mlp(model, np.cos(2 * np.pi * cycles), (2 * (angles - bias) / depth - 1).numpy())
 
     b, a = tone_sections(np, guess.settings(np, vector), sample_rate)
     b, a = design.cascade(zip(b[2:], a[2:], strict=True))  # The two high shelves.
@@ -191,23 +178,16 @@ def _rewrite(guess: Guess, sample_rate: float, level: float) -> Any:
     return converted(model, plain=True)
 
 
-class _Curve:
-    """The error of an MLP like the model's on a table of inputs and outputs."""
+def _fit_mlp(model: PaperPhaser, inputs: np.ndarray, outputs: np.ndarray) -> None:
+    """Make the model's MLP follow a table."""
+    shapes = [each.shape for each in model.mlp.parameters()]
+    edges = np.cumsum([shape.numel() for shape in shapes])
 
-    def __init__(self, model: PaperPhaser, inputs: torch.Tensor, outputs: torch.Tensor) -> None:
-        self._shapes = [each.shape for each in model.mlp.parameters()]
-        self._inputs, self._outputs = inputs, outputs
-
-    def _error(self, weights: torch.Tensor) -> torch.Tensor:
-        parts = weights.split([shape.numel() for shape in self._shapes])
-        parts = [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+    def error(weights: np.ndarray) -> np.ndarray:
+        parts = [w.reshape(s) for w, s in zip(np.split(weights, edges), shapes, strict=False)]
         layers = [{"weight": w, "bias": b} for w, b in zip(parts[::2], parts[1::2], strict=True)]
-        return run_mlp(torch, layers, self._inputs) - self._outputs
+        return run_mlp(np, layers, inputs) - outputs
 
-    def residuals(self, parameters: np.ndarray) -> Iterator[torch.Tensor]:
-        yield self._error(torch.from_numpy(parameters))
-
-    def linearise(self, parameters: np.ndarray) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
-        weights = torch.from_numpy(parameters)
-        jacobian = torch.autograd.functional.jacobian(self._error, weights, vectorize=True)
-        yield self._error(weights), jacobian.T
+    start = parameters_to_vector(model.mlp.parameters()).detach().numpy()
+    weights = least_squares(error, start, ftol=1e-3, max_nfev=100).x
+    vector_to_parameters(torch.from_numpy(weights), model.mlp.parameters())

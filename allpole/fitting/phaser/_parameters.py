@@ -1,4 +1,4 @@
-"""A phaser as the vector that Gauss-Newton moves. Frequencies, but the LFO's, are in log2 Hz."""
+"""A guess at a phaser, the family that it may move in, and its descent."""
 
 from collections.abc import Callable, Iterable, Iterator
 from operator import attrgetter
@@ -9,27 +9,11 @@ from scipy import linalg
 
 from allpole._core.operands import Namespace
 from allpole.fitting._gauss_newton import minimise
+from allpole.fitting.phaser import _vector as at
+from allpole.fitting.phaser._vector import SWEEP_POINTS
 from allpole.models.phaser._plain import PlainPhaser
 from allpole.models.phaser._settings import Settings
 
-SWEEP_POINTS = 32
-
-RATE, PHASE, FEEDBACK, LOOP_HIGHPASS, LOOP_DELAY = range(5)
-DRY, LOOP, WET = range(5, 8)
-HIGHPASS, BASS_HZ, TREBLE_HZ, AIR_HZ = range(8, 12)
-BASS_GAIN, TREBLE_GAIN, AIR_GAIN = range(12, 15)
-DELAY = 15
-"""How many samples the wet recording lies behind the phaser's output."""
-
-MIX = slice(DRY, WET + 1)
-TONE = slice(HIGHPASS, AIR_GAIN + 1)
-CORNERS = slice(HIGHPASS, AIR_HZ + 1)
-SHELF_GAINS = slice(BASS_GAIN, AIR_GAIN + 1)
-SWEEP = slice(DELAY + 1, DELAY + 1 + SWEEP_POINTS)
-DRIFT = slice(SWEEP.stop, None)
-"""The drift between the two ends of the fitted part, where it is zero. Empty for a steady LFO."""
-
-LOWEST_CORNER = np.log2(0.01)
 _SMOOTHING = 0.02
 _RIDGE = 1e-4
 _STEADINESS = 30.0
@@ -50,7 +34,7 @@ class Guess(NamedTuple):
     @property
     def drift(self) -> np.ndarray:
         """The drift in cycles at every step, both ends included."""
-        return np.pad(self.vector[DRIFT], 1)
+        return np.pad(self.vector[at.DRIFT], 1)
 
     def changed(self, values: dict[int, float]) -> "Guess":
         """Return a copy with some entries of the vector replaced."""
@@ -61,43 +45,45 @@ class Guess(NamedTuple):
     def drifting(self, cycles: np.ndarray, duration: float) -> "Guess":
         """Return a copy with this drift from time 0 to `duration`, the trend moved to the rate."""
         trend = np.linspace(cycles[0], cycles[-1], cycles.size)
-        vector = np.append(self.vector[: DRIFT.start], (cycles - trend)[1:-1])
-        vector[[RATE, PHASE]] += (cycles[-1] - cycles[0]) / duration, cycles[0]
+        vector = np.append(self.vector[: at.DRIFT.start], (cycles - trend)[1:-1])
+        vector[[at.RATE, at.PHASE]] += (cycles[-1] - cycles[0]) / duration, cycles[0]
         return Guess(vector, self.stages, drift_step_s=duration / (cycles.size - 1))
 
     def build(self, sample_rate: float, level: float = 1.0) -> PlainPhaser:
         """Make the model, `level` times as loud. Its rate is the one expected after the drift."""
         vector, gain = self.vector.copy(), _onward_gain(self.drift)
-        vector[RATE] += gain / self.drift_step_s
-        vector[PHASE] %= 1
-        vector[MIX] *= level
-        vector[SWEEP] = vector[SWEEP].clip(-20, 40)
-        vector[LOOP_DELAY] = vector[LOOP_DELAY].clip(0, 1)
+        vector[at.RATE] += gain / self.drift_step_s
+        vector[at.PHASE] %= 1
+        vector[at.MIX] *= level
+        vector[at.SWEEP] = vector[at.SWEEP].clip(-20, 40)
+        vector[at.LOOP_DELAY] = vector[at.LOOP_DELAY].clip(0, 1)
         settings = self.settings(np, vector)
-        if vector[DRIFT].size:
+        if vector[at.DRIFT].size:
             settings = settings._replace(
                 drift_cycles=self.drift - gain * np.arange(self.drift.size)
             )
         model = PlainPhaser(sample_rate, settings)
-        model.offset_samples = round(vector[DELAY])
+        model.offset_samples = round(vector[at.DELAY])
         return model
 
     def settings(self, xp: Namespace, vector: Any) -> Settings:
         """Return the settings for a vector like this guess's, whose entries suit `xp`."""
-        corners_hz, drift = 2 ** xp.stack(vector[CORNERS]), vector[DRIFT]
+        corners_hz, drift = 2 ** xp.stack(vector[at.CORNERS]), vector[at.DRIFT]
         return Settings(
             "default",
             self.stages,
-            vector[RATE],
-            vector[PHASE],
-            vector[FEEDBACK],
-            2 ** vector[LOOP_HIGHPASS],
-            vector[LOOP_DELAY],
-            *vector[MIX],
+            vector[at.RATE],
+            vector[at.PHASE],
+            vector[at.FEEDBACK],
+            2 ** vector[at.LOOP_HIGHPASS],
+            vector[at.LOOP_DELAY],
+            vector[at.DRY],
+            vector[at.LOOP],
+            vector[at.WET],
             highpass_hz=corners_hz[0],
             shelf_hz=corners_hz[1:],
-            shelf_gain=xp.stack(vector[SHELF_GAINS]),
-            sweep_hz=2 ** xp.stack(vector[SWEEP]),
+            shelf_gain=xp.stack(vector[at.SHELF_GAINS]),
+            sweep_hz=2 ** xp.stack(vector[at.SWEEP]),
             drift_step_s=self.drift_step_s if len(drift) else None,
             drift_cycles=xp.stack([0.0, *drift, 0.0]) if len(drift) else None,
         )
@@ -116,15 +102,6 @@ def _onward_gain(drift: np.ndarray) -> float:
     latest = (gains[:-1] + gains[1:]) / 2
     wanders = np.sum((gains[2:] - latest[:-1]) ** 2) < np.sum(gains[2:] ** 2)
     return float(latest[-1]) if wanders else 0.0
-
-
-def plain_vector() -> np.ndarray:
-    """Return a phaser with a flat tone stage, an even mix and no feedback, standing still."""
-    vector = np.zeros(SWEEP.stop)
-    vector[RATE], vector[LOOP_HIGHPASS], vector[SWEEP] = 1, np.log2(50), np.log2(600)
-    vector[MIX] = 0.5, 0, 0.5
-    vector[CORNERS], vector[SHELF_GAINS] = np.log2([10, 200, 4000, 12000]), 1
-    return vector
 
 
 class Family(NamedTuple):
@@ -186,11 +163,12 @@ def descend(
     start = start.changed(dict(family.preset))
     restrained = _Restrained(problem, start, family.shapes)
     lower, upper = np.full_like(restrained.start, -np.inf), np.full_like(restrained.start, np.inf)
-    lower[RATE] = 1e-4
-    lower[FEEDBACK], upper[FEEDBACK] = -0.99, 0.99
-    lower[LOOP_DELAY], upper[LOOP_DELAY] = 0, 1
-    lower[CORNERS], upper[CORNERS] = np.log2(family.lowest_shelf_hz), 17
-    lower[[LOOP_HIGHPASS, HIGHPASS]], upper[[LOOP_HIGHPASS, HIGHPASS]] = LOWEST_CORNER, 13
+    lower[at.RATE] = 1e-4
+    lower[at.FEEDBACK], upper[at.FEEDBACK] = -0.99, 0.99
+    lower[at.LOOP_DELAY], upper[at.LOOP_DELAY] = 0, 1
+    lower[at.CORNERS], upper[at.CORNERS] = np.log2(family.lowest_shelf_hz), 17
+    highpasses = [at.LOOP_HIGHPASS, at.HIGHPASS]
+    lower[highpasses], upper[highpasses] = at.LOWEST_CORNER, 13
     held = [*family.held, *dict(family.preset)]
     lower[held] = upper[held] = restrained.start[held]
     best = minimise(
@@ -215,12 +193,12 @@ class _Restrained:
 
     def __init__(self, problem: Problem, start: Guess, shapes: np.ndarray) -> None:
         self._problem, self._origin, self._shapes = problem, start, shapes
-        drifts = start.vector[DRIFT].size
-        self.start = np.append(start.vector[: SWEEP.start], np.zeros(shapes.shape[1] + drifts))
-        self._moves = linalg.block_diag(np.eye(SWEEP.start), shapes, np.eye(drifts))
-        sweep = self._moves[SWEEP]
+        drifts = start.vector[at.DRIFT].size
+        self.start = np.append(start.vector[: at.SWEEP.start], np.zeros(shapes.shape[1] + drifts))
+        self._moves = linalg.block_diag(np.eye(at.SWEEP.start), shapes, np.eye(drifts))
+        sweep = self._moves[at.SWEEP]
         bends = np.roll(sweep, 1, 0) - 2 * sweep + np.roll(sweep, -1, 0)
-        slips = np.diff(self._moves[DRIFT], axis=0, prepend=0, append=0)
+        slips = np.diff(self._moves[at.DRIFT], axis=0, prepend=0, append=0)
         kinds = ((_SMOOTHING, bends), (_STEADINESS, slips), (_RIDGE, self._moves))
         charges = np.vstack([np.sqrt(weight) * moves for weight, moves in kinds])
         self._charges = np.sqrt(min(error_of(problem, start), 0.1)) * charges
@@ -241,12 +219,12 @@ class _Restrained:
 def sweep_at(guess: Guess, seconds: np.ndarray, shapes: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return log2 of the break frequency, and its derivatives in rate, phase, shapes and drift."""
     vector = guess.vector
-    steps = np.arange(1, vector[DRIFT].size + 1)[:, None]
+    steps = np.arange(1, vector[at.DRIFT].size + 1)[:, None]
     shares = np.maximum(1 - np.abs(seconds / guess.drift_step_s - steps), 0)
-    cycles = vector[RATE] * seconds + vector[PHASE] + vector[DRIFT] @ shares
+    cycles = vector[at.RATE] * seconds + vector[at.PHASE] + vector[at.DRIFT] @ shares
     whole, weight = np.divmod(cycles * SWEEP_POINTS, 1)
     before = whole.astype(int) % SWEEP_POINTS
-    curves = np.vstack([vector[SWEEP], shapes.T])
+    curves = np.vstack([vector[at.SWEEP], shapes.T])
     rises = (np.roll(curves, -1, 1) - curves).take(before, 1)
     values = curves.take(before, 1) + weight * rises
     slope = SWEEP_POINTS * rises[0]

@@ -7,20 +7,10 @@ from typing import TypeAlias
 import numpy as np
 
 from allpole.fitting._effect import Monitor
-from allpole.fitting.phaser._parameters import (
-    DELAY,
-    DRIFT,
-    PHASE,
-    RATE,
-    SWEEP,
-    SWEEP_POINTS,
-    Family,
-    Guess,
-    by_cost,
-    descend,
-    error_of,
-)
+from allpole.fitting.phaser import _vector as at
+from allpole.fitting.phaser._parameters import Family, Guess, by_cost, descend, error_of
 from allpole.fitting.phaser._start import USUAL, WIDE, Starts
+from allpole.fitting.phaser._vector import SWEEP_POINTS
 from allpole.fitting.phaser._waveform import Waveform
 from allpole.fitting.recordings._pair import Pair
 from allpole.models._plain import PlainEffect
@@ -54,7 +44,7 @@ def search_phaser(
     draft, waveform = Waveform(pair, level, draft=True), Waveform(pair, level)
     tracker = _Tracker(monitor, share, lambda guess: build(guess, pair.sample_rate, level))
     improve = partial(
-        descend, family=family.holding(DELAY), tolerance=_TOLERANCE, on_step=tracker.step
+        descend, family=family.holding(at.DELAY), tolerance=_TOLERANCE, on_step=tracker.step
     )
 
     def audition(guesses: list[Guess]) -> Guess:
@@ -71,10 +61,11 @@ def search_phaser(
     best = audition(starts.find(starts.rates, USUAL, tracker.show))
     if best.cost > _CONVINCING_ESR:
         tracker.begin(0.6, "searching more widely")
-        guesses = starts.find(starts.other_rates(best.vector[RATE]), WIDE, tracker.show)
+        guesses = starts.find(starts.other_rates(best.vector[at.RATE]), WIDE, tracker.show)
         best = min(best, audition(guesses), key=by_cost)
         # Given a sweep, this start could fit a few drum hits at any rate.
-        unswept = family.holding(RATE, PHASE, DELAY)._replace(shapes=np.ones((SWEEP_POINTS, 1)))
+        level_only = family._replace(shapes=np.ones((SWEEP_POINTS, 1)))
+        unswept = level_only.holding(at.RATE, at.PHASE, at.DELAY)
         still = improve(draft, starts.still(), family=unswept, max_steps=_DRAFT_STEPS)
         if still.cost < best.cost:
             best, improve = still, partial(improve, family=unswept)
@@ -85,7 +76,7 @@ def search_phaser(
     best = _simplest(best, draft, waveform, pair)
     _note_doubts(best, pair, monitor)
     if best.cost > _POOR_ESR and family is DEFAULT_FAMILY:
-        monitor.note(
+        monitor.remarks.append(
             "Much of the wet recording is unexplained: the model has no noise, no distortion and "
             "no sweep but a periodic one."
         )
@@ -117,16 +108,16 @@ class _Tracker:
         if guess.cost < self.least:
             self.least = guess.cost
             self._monitor.keep(partial(self._build, guess))
-        self.show(f"LFO at {guess.vector[RATE]:.4g} Hz, ESR {100 * self.least:.3g}%", 0.3)
+        self.show(f"LFO at {guess.vector[at.RATE]:.4g} Hz, ESR {100 * self.least:.3g}%", 0.3)
 
 
 def _simplest(guess: Guess, draft: Waveform, waveform: Waveform, pair: Pair) -> Guess:
     """Take away the sweep, or else its drift, if the guess does nearly as well without."""
     enough = _MUST_GAIN * guess.cost + _INAUDIBLE_ESR
     still = guess.drifting(np.zeros(2), 1)
-    still.vector[SWEEP] = np.median(guess.vector[SWEEP])
+    still.vector[at.SWEEP] = np.median(guess.vector[at.SWEEP])
     plainer = [still] if error_of(draft, still) <= _HOPELESS * enough else []
-    if guess.vector[DRIFT].size:
+    if guess.vector[at.DRIFT].size:
         plainer.append(_steady(guess, pair))
     for other in plainer:
         if (cost := error_of(waveform, other)) <= enough:
@@ -145,17 +136,17 @@ def _steady(guess: Guess, pair: Pair) -> Guess:
 
 
 def _note_doubts(guess: Guess, pair: Pair, monitor: Monitor) -> None:
-    cycles = guess.vector[RATE] * (pair.split - pair.start) / pair.sample_rate
-    if not np.ptp(guess.vector[SWEEP]):
-        monitor.note("Found no sweep, so the LFO's rate means nothing.")
+    cycles = guess.vector[at.RATE] * (pair.split - pair.start) / pair.sample_rate
+    if not np.ptp(guess.vector[at.SWEEP]):
+        monitor.remarks.append("Found no sweep, so the LFO's rate means nothing.")
     elif cycles < 1:
-        monitor.note(
+        monitor.remarks.append(
             "The fitted part holds less than one LFO cycle, so the rate and the rest of the sweep "
             "are guesses; record two cycles or more."
         )
     drift = np.abs(guess.drift).max()
     if drift > _NOTABLE_DRIFT_CYCLES:
-        monitor.note(
+        monitor.remarks.append(
             f"The LFO drifts by up to {drift:.2g} cycles. The model follows it through the fitted "
             "part and runs steadily after that, so further drift counts as error."
         )

@@ -10,29 +10,10 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from allpole.fitting.phaser._parameters import (
-    CORNERS,
-    DELAY,
-    DRY,
-    FEEDBACK,
-    LOOP,
-    LOOP_DELAY,
-    LOOP_HIGHPASS,
-    MIX,
-    PHASE,
-    RATE,
-    SHELF_GAINS,
-    SWEEP,
-    SWEEP_POINTS,
-    TONE,
-    WET,
-    Guess,
-    Linearised,
-    by_cost,
-    plain_vector,
-    sweep_at,
-)
+from allpole.fitting.phaser import _vector as at
+from allpole.fitting.phaser._parameters import Guess, Linearised, by_cost, sweep_at
 from allpole.fitting.phaser._response import Response, ratio
+from allpole.fitting.phaser._vector import SWEEP_POINTS, plain_vector
 
 _POINTS = np.arange(SWEEP_POINTS) / SWEEP_POINTS
 _NO_SHAPES = np.zeros((SWEEP_POINTS, 0))
@@ -79,32 +60,32 @@ class Spectra:
         yield (self._scale * (gain - self.response.gain)).view(float).ravel()
 
     def linearise(self, guess: Guess, shapes: np.ndarray) -> Iterator[Linearised]:
-        """Yield the error and its Jacobian."""
         vector = guess.vector
         log2_hz, moves = sweep_at(guess, self.response.seconds, shapes)
         chain, u = self._loop(guess, log2_hz)
         tone = self._scale * self._tone(vector)
-        looped = tone * (vector[LOOP] + vector[WET] * chain) * u
-        gain = tone * vector[DRY] + looped
+        looped = tone * (vector[at.LOOP] + vector[at.WET] * chain) * u
+        gain = tone * vector[at.DRY] + looped
 
-        jacobian = np.empty((SWEEP.start + shapes.shape[1], *gain.shape), complex)
-        jacobian[MIX] = tone, tone * u, tone * u * chain
-        highpass, stage = self._highpass(vector[LOOP_HIGHPASS]), self._highpass(log2_hz)
+        jacobian = np.empty((at.SWEEP.start + shapes.shape[1], *gain.shape), complex)
+        jacobian[at.MIX] = tone, tone * u, tone * u * chain
+        highpass, stage = self._highpass(vector[at.LOOP_HIGHPASS]), self._highpass(log2_hz)
         path, per_path = self._path(vector), looped * u * chain
-        jacobian[FEEDBACK] = per_path * path
-        jacobian[LOOP_HIGHPASS] = per_path * (vector[FEEDBACK] * path * np.log(2) * (highpass - 1))
-        jacobian[LOOP_DELAY] = per_path * (vector[FEEDBACK] * highpass * self._step)
-        per_chain = u * (tone * vector[WET] + looped * (vector[FEEDBACK] * path))
+        jacobian[at.FEEDBACK] = per_path * path
+        fed_back = vector[at.FEEDBACK] * path
+        jacobian[at.LOOP_HIGHPASS] = per_path * (fed_back * np.log(2) * (highpass - 1))
+        jacobian[at.LOOP_DELAY] = per_path * (vector[at.FEEDBACK] * highpass * self._step)
+        per_chain = u * (tone * vector[at.WET] + looped * fed_back)
         per_stage = guess.stages * chain / (2 * stage - 1)
         per_octave = per_chain * per_stage * (2 * np.log(2)) * stage * (stage - 1)
-        np.multiply(moves[:2, :, None], per_octave, out=jacobian[RATE : PHASE + 1])
-        np.multiply(moves[2:, :, None], per_octave, out=jacobian[SWEEP.start :])
+        np.multiply(moves[:2, :, None], per_octave, out=jacobian[at.RATE : at.PHASE + 1])
+        np.multiply(moves[2:, :, None], per_octave, out=jacobian[at.SWEEP.start :])
 
         highs, sections = self._sections(vector)
-        steps = np.append(1, vector[SHELF_GAINS] - 1)[:, None]
+        steps = np.append(1, vector[at.SHELF_GAINS] - 1)[:, None]
         per_corner = steps * np.log(2) * highs * (highs - 1) / sections
         relative = np.vstack([per_corner, highs[1:] / sections[1:], -1j * self._radians])
-        np.multiply(relative[:, None], gain, out=jacobian[TONE.start : DELAY + 1])
+        np.multiply(relative[:, None], gain, out=jacobian[at.TONE.start : at.DELAY + 1])
         error = gain - self._scale * self.response.gain
         yield error.view(float).ravel(), jacobian.view(float).reshape(len(jacobian), -1)
 
@@ -140,7 +121,8 @@ class Spectra:
         found = []
         for count in stages:
             for feedback in _FEEDBACKS:
-                guess = Guess(plain_vector(), count).changed({RATE: rate_hz, FEEDBACK: feedback})
+                guess = Guess(plain_vector(), count)
+                guess.vector[[at.RATE, at.FEEDBACK]] = rate_hz, feedback
                 chain, u = self._loop(guess, breaks)
                 wet = chain * u
                 matches = along @ (wet.conj() @ variation.mT).real.reshape(-1, delays.size)
@@ -154,9 +136,9 @@ class Spectra:
 
                 wet_gain = ratio(matches[best, shift], spread[best])
                 rest = (weight * gain).sum(0) * shifts[:, shift] - wet_gain * sums[best]
-                guess.vector[MIX] = rest.sum().real / band_weight.sum(), 0, wet_gain
-                guess.vector[[PHASE, DELAY]] = phase[best, 0], delays[shift]
-                guess.vector[SWEEP] = centre[best] + depth[best] * outline
+                guess.vector[at.MIX] = rest.sum().real / band_weight.sum(), 0, wet_gain
+                guess.vector[[at.PHASE, at.DELAY]] = phase[best, 0], delays[shift]
+                guess.vector[at.SWEEP] = centre[best] + depth[best] * outline
                 found.append((float(explained[best, shift]), guess))
         return found
 
@@ -167,21 +149,21 @@ class Spectra:
         target = ratio((weight * gain).sum(0), root).view(float)
         found = []
         for count, feedback in product(stages, _FEEDBACKS):
-            guess = Guess(plain_vector(), count).changed({FEEDBACK: feedback})
+            guess = Guess(plain_vector(), count).changed({at.FEEDBACK: feedback})
             breaks = np.arange(_CENTRES[0], _CENTRES[-1], _BREAK_STEP)
             chain, u = self._loop(guess, breaks)
             paths = (root * np.stack([np.ones_like(u), chain * u], 1)).view(float).mT
             mixes = np.linalg.pinv(paths) @ target
             errors = np.sum((np.einsum("bfk,bk->bf", paths, mixes) - target) ** 2, 1)
             best = errors.argmin()
-            guess.vector[[DRY, WET]], guess.vector[SWEEP] = mixes[best], breaks[best]
+            guess.vector[[at.DRY, at.WET]], guess.vector[at.SWEEP] = mixes[best], breaks[best]
             found.append(guess._replace(cost=errors[best]))
         return min(found, key=by_cost)
 
     def phase_leads(self, guess: Guess, block_s: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the times of the blocks that show the LFO's phase, and its lead on the guess's."""
         seconds, _, measured, weight = self.response
-        rate_hz, leads = guess.vector[RATE], np.arange(_LEADS)
+        rate_hz, leads = guess.vector[at.RATE], np.arange(_LEADS)
         gains = self._gain(guess, leads / _LEADS / rate_hz)
         times, errors = [], []
         for block in np.array_split(np.arange(seconds.size), max(seconds[-1] // block_s, 1)):
@@ -197,7 +179,8 @@ class Spectra:
     def _gain(self, guess: Guess, seconds: np.ndarray) -> np.ndarray:
         vector = guess.vector
         chain, u = self._loop(guess, sweep_at(guess, seconds, _NO_SHAPES)[0])
-        return self._tone(vector) * (vector[DRY] + (vector[LOOP] + vector[WET] * chain) * u)
+        looped = (vector[at.LOOP] + vector[at.WET] * chain) * u
+        return self._tone(vector) * (vector[at.DRY] + looped)
 
     def _highpass(self, log2_hz: np.ndarray) -> np.ndarray:
         return self._s / (self._s + np.exp2(log2_hz)[..., None])
@@ -205,16 +188,16 @@ class Spectra:
     def _loop(self, guess: Guess, log2_hz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the response of the chain, and that from the loop's input to the chain's."""
         chain = (2 * self._highpass(log2_hz) - 1) ** guess.stages
-        return chain, 1 / (1 - guess.vector[FEEDBACK] * self._path(guess.vector) * chain)
+        return chain, 1 / (1 - guess.vector[at.FEEDBACK] * self._path(guess.vector) * chain)
 
     def _path(self, vector: np.ndarray) -> np.ndarray:
         """Return the response of the high-pass and the delay in the loop."""
-        return self._highpass(vector[LOOP_HIGHPASS]) * (1 + vector[LOOP_DELAY] * self._step)
+        return self._highpass(vector[at.LOOP_HIGHPASS]) * (1 + vector[at.LOOP_DELAY] * self._step)
 
     def _sections(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a high-pass at each of the tone stage's corners, and each section's response."""
-        highs = self._highpass(vector[CORNERS])
-        return highs, np.vstack([highs[0], 1 + (vector[SHELF_GAINS, None] - 1) * highs[1:]])
+        highs = self._highpass(vector[at.CORNERS])
+        return highs, np.vstack([highs[0], 1 + (vector[at.SHELF_GAINS, None] - 1) * highs[1:]])
 
     def _tone(self, vector: np.ndarray) -> np.ndarray:
-        return self._sections(vector)[1].prod(0) * np.exp(-1j * vector[DELAY] * self._radians)
+        return self._sections(vector)[1].prod(0) * np.exp(-1j * vector[at.DELAY] * self._radians)

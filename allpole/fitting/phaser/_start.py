@@ -7,25 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allpole.fitting.phaser._parameters import (
-    AIR_GAIN,
-    AIR_HZ,
-    BASS_GAIN,
-    BASS_HZ,
-    DELAY,
-    DRY,
-    FEEDBACK,
-    HIGHPASS,
-    LOOP,
-    LOOP_HIGHPASS,
-    PHASE,
-    RATE,
-    SWEEP,
-    Family,
-    Guess,
-    by_cost,
-    descend,
-)
+from allpole.fitting.phaser import _vector as at
+from allpole.fitting.phaser._parameters import Family, Guess, by_cost, descend
 from allpole.fitting.phaser._response import (
     Response,
     fold,
@@ -47,7 +30,7 @@ _CLEAR_LIKENESS = 0.5
 _FEW_CYCLES = (0.5, 0.7, 0.9, 1.1, 1.4)
 _NO_FEEDBACK = 0.03
 
-_BASS = (LOOP, LOOP_HIGHPASS, HIGHPASS, BASS_HZ, BASS_GAIN)
+_BASS = (at.LOOP, at.LOOP_HIGHPASS, at.HIGHPASS, at.BASS_HZ, at.BASS_GAIN)
 
 _DRIFT_STEP_S = 2.0
 _FEWEST_DRIFT_STEPS, _MOST_DRIFT_STEPS = 3, 32
@@ -105,13 +88,39 @@ class Starts:
     def find(
         self, rates: list[float], breadth: Breadth, show: Callable[[str], None]
     ) -> list[Guess]:
-        """Return the likeliest phasers with one of the rates."""
+        """Narrow a grid of circuits and sweeps down to the likeliest with one of the rates."""
         # Rates are compared on one measurement, which must suit the fastest.
         longest_s = min(1 / max(rates), self._duration) / _WINDOWS_PER_CYCLE
         window_s = max((s for s in _WINDOWS_S if s <= longest_s), default=_WINDOWS_S[0])
         response = self._measure(self._part, window_s)
-        guesses = _match(response, self._pair.sample_rate, rates, self._family, breadth, show)
-        return [self._extend(guess) for guess in guesses]
+        sample_rate, family = self._pair.sample_rate, self._family
+        grid = []
+        for rate_hz in rates:
+            show(f"trying sweeps at {rate_hz:.3g} Hz")
+            coarse = Spectra(fold(response, rate_hz, phases=48, groups=1), sample_rate)
+            for outline in filter(family.reaches, breadth.outlines):
+                grid += coarse.best_sweeps(rate_hz, outline, family.stages, breadth.delay_radians)
+        grid.sort(key=lambda entry: -entry[0])
+
+        family = family.holding(*breadth.held)
+        # A free delay stands in for the shelf that will later imitate it.
+        free, trials = family.holding(at.AIR_HZ, at.AIR_GAIN), []
+        for _, guess in grid[: breadth.trials]:
+            show(f"trying {guess.stages} stages")
+            outline = guess.vector[at.SWEEP] - guess.vector[at.SWEEP].mean()
+            simple = free._replace(shapes=np.column_stack([outline, BENDS]))
+            trials.append(_refine(response, sample_rate, guess, simple, 12))
+
+        show("shaping the sweep")
+        distinct = _distinct(trials, response.seconds[-1])[: breadth.finalists]
+        finalists = sorted(
+            (_refine(response, sample_rate, g, free, 20) for g in distinct), key=by_cost
+        )
+        return [
+            self._extend(_round_delay(response, sample_rate, _tidy(guess), family))
+            for guess in finalists
+            if guess.cost <= breadth.within_reach * finalists[0].cost
+        ]
 
     def still(self) -> Guess:
         """Return the likeliest phaser whose sweep stands still."""
@@ -124,8 +133,8 @@ class Starts:
 
     def _extend(self, guess: Guess) -> Guess:
         """Carry a guess from the part that was searched to the whole take, and let it drift."""
-        pair, (rate_hz, phase) = self._pair, guess.vector[[RATE, PHASE]]
-        guess = guess.changed({PHASE: phase - rate_hz * self._part.start / pair.sample_rate})
+        pair, (rate_hz, phase) = self._pair, guess.vector[[at.RATE, at.PHASE]]
+        guess = guess.changed({at.PHASE: phase - rate_hz * self._part.start / pair.sample_rate})
         # Steps shorter than a cycle could not be told from the shape of the sweep.
         step_s = max(_DRIFT_STEP_S, 1 / rate_hz)
         duration = pair.split / pair.sample_rate
@@ -171,47 +180,11 @@ def _candidate_rates(response: Response) -> tuple[list[float], bool]:
     return rates + [cycles / duration for cycles in _FEW_CYCLES], False
 
 
-def _match(
-    response: Response,
-    sample_rate: float,
-    rates: list[float],
-    family: Family,
-    breadth: Breadth,
-    show: Callable[[str], None],
-) -> list[Guess]:
-    """Narrow a grid of circuits and sweeps down to the few that suit the response."""
-    grid = []
-    for rate_hz in rates:
-        show(f"trying sweeps at {rate_hz:.3g} Hz")
-        coarse = Spectra(fold(response, rate_hz, phases=48, groups=1), sample_rate)
-        for outline in filter(family.reaches, breadth.outlines):
-            grid += coarse.best_sweeps(rate_hz, outline, family.stages, breadth.delay_radians)
-    grid.sort(key=lambda entry: -entry[0])
-
-    family = family.holding(*breadth.held)
-    # A free delay stands in for the shelf that will later imitate it.
-    free, trials = family.holding(AIR_HZ, AIR_GAIN), []
-    for _, guess in grid[: breadth.trials]:
-        show(f"trying {guess.stages} stages")
-        outline = guess.vector[SWEEP] - guess.vector[SWEEP].mean()
-        simple = free._replace(shapes=np.column_stack([outline, BENDS]))
-        trials.append(_refine(response, sample_rate, guess, simple, 12))
-
-    show("shaping the sweep")
-    distinct = _distinct(trials, response.seconds[-1])[: breadth.finalists]
-    finalists = sorted((_refine(response, sample_rate, g, free, 20) for g in distinct), key=by_cost)
-    return [
-        _round_delay(response, sample_rate, _tidy(guess), family)
-        for guess in finalists
-        if guess.cost <= breadth.within_reach * finalists[0].cost
-    ]
-
-
 def _refine(
     response: Response, sample_rate: float, guess: Guess, family: Family, max_steps: int
 ) -> Guess:
     """Descend on folded cycles, but cost the result on all, so that rates can be compared."""
-    folded = fold(response, guess.vector[RATE], phases=64, groups=2)
+    folded = fold(response, guess.vector[at.RATE], phases=64, groups=2)
     guess = descend(Spectra(folded, sample_rate), guess, family, max_steps=max_steps)
     kept, whole = (np.sum(each.weight * np.abs(each.gain) ** 2) for each in (folded, response))
     return guess._replace(cost=max(1 - (1 - guess.cost) * ratio(kept, whole), 0))
@@ -223,7 +196,7 @@ def _distinct(trials: list[Guess], duration: float) -> list[Guess]:
     for guess in sorted(trials, key=by_cost):
         if not any(
             guess.stages == other.stages
-            and abs(guess.vector[RATE] - other.vector[RATE]) * duration < 0.05
+            and abs(guess.vector[at.RATE] - other.vector[at.RATE]) * duration < 0.05
             for other in kept
         ):
             kept.append(guess)
@@ -232,19 +205,19 @@ def _distinct(trials: list[Guess], duration: float) -> list[Guess]:
 
 def _tidy(guess: Guess) -> Guess:
     """Without feedback the loop's input is the dry signal: give the two one gain."""
-    if abs(guess.vector[FEEDBACK]) > _NO_FEEDBACK:
+    if abs(guess.vector[at.FEEDBACK]) > _NO_FEEDBACK:
         return guess
-    return guess.changed({DRY: guess.vector[DRY] + guess.vector[LOOP], LOOP: 0})
+    return guess.changed({at.DRY: guess.vector[at.DRY] + guess.vector[at.LOOP], at.LOOP: 0})
 
 
 def _round_delay(response: Response, sample_rate: float, guess: Guess, family: Family) -> Guess:
     """Split the delay into whole samples and a rest, for which a shelf becomes an all-pass."""
-    spectra = Spectra(fold(response, guess.vector[RATE], phases=64, groups=2), sample_rate)
-    delay = guess.vector[DELAY]
-    starts = [guess.changed({DELAY: round(delay)})]
+    spectra = Spectra(fold(response, guess.vector[at.RATE], phases=64, groups=2), sample_rate)
+    delay = guess.vector[at.DELAY]
+    starts = [guess.changed({at.DELAY: round(delay)})]
     for whole in (math.floor(delay - 0.1), math.floor(delay - 0.1) - 1):
-        all_pass = {AIR_HZ: math.log2(sample_rate / math.pi / (delay - whole)), AIR_GAIN: -1}
-        starts.append(guess.changed({DELAY: whole, **all_pass}))
-    plain, *others = (descend(spectra, g, family.holding(DELAY), max_steps=10) for g in starts)
+        all_pass = {at.AIR_HZ: math.log2(sample_rate / math.pi / (delay - whole)), at.AIR_GAIN: -1}
+        starts.append(guess.changed({at.DELAY: whole, **all_pass}))
+    plain, *others = (descend(spectra, g, family.holding(at.DELAY), max_steps=10) for g in starts)
     best = min(others, key=by_cost)
     return best if best.cost < 0.98 * plain.cost else plain

@@ -7,17 +7,10 @@ import numpy as np
 
 import allpole
 from allpole.fitting import _dual
-from allpole.fitting.phaser._parameters import (
-    DELAY,
-    PHASE,
-    RATE,
-    SWEEP,
-    SWEEP_POINTS,
-    Guess,
-    Linearised,
-    sweep_at,
-)
+from allpole.fitting.phaser import _vector as at
+from allpole.fitting.phaser._parameters import Guess, Linearised, sweep_at
 from allpole.fitting.phaser._response import spread_evenly
+from allpole.fitting.phaser._vector import SWEEP_POINTS
 from allpole.fitting.recordings._pair import Pair
 from allpole.models.phaser._path import Loop, mix, places, rows, tone
 
@@ -64,7 +57,7 @@ class Waveform:
 
     def _excerpts(self, guess: Guess) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Yield where a stretch of input starts, that input, and the target for the end of it."""
-        pair, delay = self._pair, round(guess.vector[DELAY])
+        pair, delay = self._pair, round(guess.vector[at.DELAY])
         for first, stop in self._spans:
             first, stop = max(first, delay), min(stop, pair.dry.size + delay)
             position = max(first - delay - self._settling, 0)
@@ -91,11 +84,11 @@ def _linearise(
     """
     vector, stages, rates = guess.vector, guess.stages, (sample_rate, sample_rate)
     settings = guess.settings(
-        _dual, [*_dual.variables(vector[: SWEEP.start]), *vector[SWEEP.start :]]
+        _dual, [*_dual.variables(vector[: at.SWEEP.start]), *vector[at.SWEEP.start :]]
     )
     toned, _ = tone(_dual, _dual, settings, dry, [None] * (len(settings.shelf_hz) + 1), sample_rate)
     size = vector.size - SWEEP_POINTS + shapes.shape[1]
-    swept, spread = np.r_[RATE, PHASE, SWEEP.start : size], places(stages)
+    swept, spread = np.r_[at.RATE, at.PHASE, at.SWEEP.start : size], places(stages)
     last_input, state, dstate = None, np.zeros(stages + 2), np.zeros((size, stages + 2))
 
     for first in range(0, dry.size, _BLOCK_SAMPLES):

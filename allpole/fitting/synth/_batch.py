@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
 from allpole.fitting._stft_loss import STFTLoss, mirror
@@ -212,7 +213,5 @@ class NoteBatch:
 def _blur(gradient: Tensor, width_rows: float) -> Tensor:
     if gradient.ndim == 1 or width_rows < 0.2:
         return gradient
-    reach = math.ceil(3 * width_rows)
-    bell = torch.exp(-0.5 * (torch.arange(-reach, reach + 1).to(gradient) / width_rows) ** 2)
-    kernel = (bell / bell.sum())[None, None]
-    return torch.nn.functional.conv1d(gradient[:, None], kernel, padding=reach)[:, 0]
+    options = {"mode": "constant", "radius": math.ceil(3 * width_rows)}
+    return torch.from_numpy(gaussian_filter1d(gradient.numpy(), width_rows, **options))

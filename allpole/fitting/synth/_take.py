@@ -80,10 +80,10 @@ def make_take(audio: Any, sample_rate: float, notes: Iterable[Sequence[float]] |
         "in chords, since the synth has one voice": len(inside) - len(chords),
         "where the recording is silent": len(slots) - len(sounding),
     }
-    remarks = [f"Left out {count_notes(n)} {why}." for why, n in left_out.items() if n]
+    remarks = [f"Left out {_count(n)} {why}." for why, n in left_out.items() if n]
     contradicted = sum(slot.heard_pitch is not None for slot in sounding)
     if given is None:
-        remarks.append(f"Found {count_notes(len(listed))}.")
+        remarks.append(f"Found {_count(len(listed))}.")
     elif contradicted > max(2, _MOST_CONTRADICTED * len(sounding)):
         remarks.append(
             f"The recording contradicts {contradicted} of {len(sounding)} pitches; "
@@ -98,8 +98,7 @@ def make_take(audio: Any, sample_rate: float, notes: Iterable[Sequence[float]] |
     return Take(mono, sample_rate, sounding, hiss_level(mono, sample_rate), remarks)
 
 
-def count_notes(count: int) -> str:
-    """Return "1 note" or "2 notes"."""
+def _count(count: int) -> str:
     return f"{count} note{'' if count == 1 else 's'}"
 
 

@@ -16,12 +16,8 @@ def quick_static_gain(xp: Namespace, power: Tensor, slope: Tensor, makeup: Tenso
     """Return `static_gain`, by the quickest way that is right. The last two are `(..., 1)`."""
     if torch.compiler.is_compiling() or is_transforming():
         return static_gain(xp, power, slope, makeup)
-    return _InPlace.apply(*_broadcast_rows(power, slope, makeup))
-
-
-def _broadcast_rows(*tensors: Tensor) -> list[Tensor]:
-    rows = torch.broadcast_shapes(*(tensor.shape[:-1] for tensor in tensors))
-    return [tensor.expand(*rows, -1) for tensor in tensors]
+    rows = torch.broadcast_shapes(power.shape[:-1], slope.shape[:-1], makeup.shape[:-1])
+    return _InPlace.apply(*(tensor.expand(*rows, -1) for tensor in (power, slope, makeup)))
 
 
 class _InPlace(torch.autograd.Function):

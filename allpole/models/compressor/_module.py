@@ -13,15 +13,7 @@ from allpole.models._module import EffectModule
 from allpole.models.compressor._curve import quick_static_gain
 from allpole.models.compressor._path import CompressorState, coefficients, gain
 from allpole.models.compressor._plain import CompressorBase
-from allpole.models.compressor._raw import (
-    DECIBELS,
-    HERTZ,
-    MILLISECONDS,
-    PLAIN,
-    RATIO,
-    SHARE,
-    Setting,
-)
+from allpole.models.compressor._raw import Setting
 from allpole.models.compressor._settings import NAMES, RANGES, Settings, read_settings, rounded
 
 Form: TypeAlias = Literal["default", "paper", "frequency-sampling"]
@@ -63,19 +55,19 @@ class Compressor(CompressorBase, EffectModule):
     torch.Size([2, 512])
     """
 
-    threshold_db = Setting(DECIBELS)
-    ratio = Setting(RATIO)
-    attack_ms = Setting(MILLISECONDS)
-    release_ms = Setting(MILLISECONDS)
-    rms_ms = Setting(MILLISECONDS)
-    makeup_db = Setting(DECIBELS)
-    slow_mix = Setting(SHARE)
-    slow_attack_ms = Setting(MILLISECONDS)
-    slow_release_ms = Setting(MILLISECONDS)
-    highpass_hz = Setting(HERTZ)
-    shelf_hz = Setting(HERTZ)
-    shelf_db = Setting(DECIBELS)
-    taps = Setting(PLAIN)
+    threshold_db = Setting()
+    ratio = Setting()
+    attack_ms = Setting()
+    release_ms = Setting()
+    rms_ms = Setting()
+    makeup_db = Setting()
+    slow_mix = Setting()
+    slow_attack_ms = Setting()
+    slow_release_ms = Setting()
+    highpass_hz = Setting()
+    shelf_hz = Setting()
+    shelf_db = Setting()
+    taps = Setting()
 
     def __init__(
         self,
@@ -123,7 +115,6 @@ class Compressor(CompressorBase, EffectModule):
         self.inverted, self.offset_samples = bool(state[0]), int(state[1])
 
     def extra_repr(self) -> str:
-        """Describe the module when it is printed."""
         return f"{self.sample_rate:g} Hz, form={self.form!r}"
 
     def _process(self, x: Tensor, state: Any, sample_rate: float) -> tuple[Tensor, Any]:

@@ -5,8 +5,7 @@ The ratio and the three times of the paper's form are stored as the paper trains
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,12 +19,11 @@ from allpole.models.compressor._settings import MOST_DB, RANGES
 _LARGEST_RAW = FASTEST_DECAY  # Stands in for infinity.
 
 
-@dataclass(frozen=True)
-class Scale:
+class Scale(NamedTuple):
     """Maps a raw parameter to its setting and back. Both functions take the sample rate too."""
 
     to_setting: Callable[[Tensor, float], Tensor]
-    to_raw: Callable[[Tensor, float], Tensor]
+    to_raw: Callable[[Tensor, float], Tensor] = lambda value, _: value
 
 
 def _reflected(raw: Tensor) -> Tensor:
@@ -47,22 +45,22 @@ def _raw_time(time_ms: Tensor, sample_rate: float) -> Tensor:
     return _clamped((1000 * TIME_CONSTANTS_PER_RISE / sample_rate / time_ms.abs()).expm1().log())
 
 
-PLAIN = Scale(lambda raw, _: raw, lambda value, _: value)
-DECIBELS = Scale(lambda raw, _: raw.clamp(-MOST_DB, MOST_DB), PLAIN.to_raw)
-RATIO = Scale(lambda raw, _: 1 + _clamped(raw).exp(), lambda ratio, _: _clamped((ratio - 1).log()))
-MILLISECONDS = Scale(_milliseconds, _raw_time)
-HERTZ = Scale(lambda raw, _: _clamped(_reflected(raw)).expm1(), lambda hz, _: hz.log1p())
-SHARE = Scale(lambda raw, _: _reflected((raw + 1) % 2 - 1), PLAIN.to_raw)
+# By the last word of a setting's name.
+_SCALES = {
+    "taps": Scale(lambda raw, _: raw),
+    "db": Scale(lambda raw, _: raw.clamp(-MOST_DB, MOST_DB)),
+    "ratio": Scale(lambda raw, _: 1 + _clamped(raw).exp(), lambda r, _: _clamped((r - 1).log())),
+    "ms": Scale(_milliseconds, _raw_time),
+    "hz": Scale(lambda raw, _: _clamped(_reflected(raw)).expm1(), lambda hz, _: hz.log1p()),
+    "mix": Scale(lambda raw, _: _reflected((raw + 1) % 2 - 1)),
+}
 
 
 class Setting:
     """An attribute in users' units that is stored in the module's `raw` parameters."""
 
-    def __init__(self, scale: Scale) -> None:
-        self.scale = scale
-
     def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
+        self.name, self.scale = name, _SCALES[name.rpartition("_")[2]]
 
     def __get__(self, model: Any, owner: type | None = None) -> Any:
         if model is None:
@@ -88,7 +86,7 @@ class Setting:
                 f"{self.name} is {value!r}, but must be a number or an array of numbers"
             ) from None
         _, least, most = RANGES[self.name]
-        may_be_infinite = self.scale is RATIO
+        may_be_infinite = self.name == "ratio"
         allowed = (values >= least) & (values <= most) & (values.isfinite() | may_be_infinite)
         if not allowed.all():
             limits = {"at least": least, "at most": most}

@@ -28,8 +28,9 @@ def process(
     controls = first + xp.arange(math.ceil(x.shape[-1] * ratio / hop) + 2, device=x.device)
     known = poles(xp, settings, controls * hop / rates[0])
     index = xp.astype(before - first, xp.int64)
-    ends = (xp.take_along_axis(known, index + step, axis=-1) for step in (0, 1))
-    b, a = coefficients(xp, settings, lerp(xp, *ends, hops - before), (1 - ratio) / (1 + ratio))
+    start, end = (xp.take_along_axis(known, index + step, axis=-1) for step in (0, 1))
+    p = lerp(xp, start, end, hops - before)
+    b, a = coefficients(xp, settings, p, (1 - ratio) / (1 + ratio))
     return filters.iir(x, b, a, state=state, return_state=True)
 
 

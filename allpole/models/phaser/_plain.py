@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import allpole
+from allpole._core.arguments import fits_within
 from allpole._core.operands import namespace_of
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.models._fields import as_json
@@ -74,8 +75,7 @@ class PhaserBase(Effect):
                 "block before, or come from state_at"
             )
         position, filters = xp.asarray(state.position, device=x.device), state.filters
-        sizes = zip(reversed(position.shape), reversed(x.shape[:-1]), strict=False)
-        if position.ndim >= x.ndim or any(size not in (1, full) for size, full in sizes):
+        if not fits_within(position.shape, x.shape[:-1]):
             raise ArgumentError(
                 f"state has positions of shape {tuple(position.shape)}, but x has the batch axes "
                 f"{tuple(x.shape[:-1])}; give state_at one position, or one for each row"

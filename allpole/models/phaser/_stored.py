@@ -1,6 +1,7 @@
 """How the Torch modules of both forms keep their settings in parameters."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
@@ -41,7 +42,7 @@ class PhaserModule(PhaserBase, EffectModule):
         super().__init_subclass__()
         for name, scale in vars(cls).get("_scales", {}).items():
             if scale.prefix:
-                setattr(cls, name, property(lambda model, name=name: model._setting(name)))
+                setattr(cls, name, property(partial(PhaserModule._setting, name=name)))
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Torch's own tools swap parameters, and put plain tensors in the place of removed ones.

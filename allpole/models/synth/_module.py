@@ -168,7 +168,6 @@ class AcidSynth(torch.nn.Module):
         return level[..., None] * torch.tanh(drive[..., None] * self._filter(source, controls))
 
     def extra_repr(self) -> str:
-        """Describe the settings."""
         return f"{self.sample_rate:g}, filter={self.filter!r}, hop={self.hop}, window={self.window}"
 
     def _filter(self, x: Tensor, controls: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import functools
 import itertools
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import numba
 import numpy as np
@@ -14,6 +15,8 @@ from allpole_backends.numba._outputs import empty, recycled
 from allpole_backends.numba._plans import Plan, fuses, plan_filter, plan_smooth
 from allpole_backends.numba._threads import allowed_threads, run_together
 from allpole_backends.numpy import HostBackend
+
+Flat = tuple[np.ndarray, ...]
 
 
 class NumbaBackend(HostBackend):
@@ -66,20 +69,9 @@ class NumbaBackend(HostBackend):
         )
         return grad_x, grad_b, grad_state
 
-    def iir_adjoint(
-        self,
-        grad_y: Array,
-        b: Array,
-        a: Array,
-        x: Array,
-        y: Array,
-        state: Array,
-        timing: Timing,
-        want_b: bool,
-        want_a: bool,
-    ) -> tuple[Array, Array | None, Array | None, Array]:
+    def iir_adjoint(self, grad_y: Array, b: Array, a: Array, *rest: Any) -> Any:
         method = self._adjoint if fuses(b.shape, a.shape) else super().iir_adjoint
-        return method(grad_y, b, a, x, y, state, timing, want_b, want_a)
+        return method(grad_y, b, a, *rest)
 
     def smooth_adjoint(
         self, grad_y: Array, x: Array, attack: Array, release: Array, y: Array, state: Array
@@ -113,7 +105,7 @@ class NumbaBackend(HostBackend):
 
     def _filter(self, plan: Plan, x: Array, b: Array, a: Array, state: Array) -> Array:
         y = empty(plan.signal_shape, x.dtype)
-        self._run(plan, (x.ravel(), b.ravel(), a.ravel(), state.ravel(), y.ravel()), ())
+        self._run(plan, (x.ravel(), b.ravel(), a.ravel(), state.ravel()), (y.ravel(),), ())
         return y
 
     def _gradients(
@@ -126,14 +118,15 @@ class NumbaBackend(HostBackend):
             grad_state.fill(0)
         allocate, wide = (recycled, dtype) if plan.sum_type is None else (np.zeros, plan.sum_type)
         grad_b, grad_a = allocate(b_shape or 0, wide), allocate(a_shape or 0, wide)
-        flat = [array.ravel() for array in (*inputs, grad_x, grad_state)]
-        self._run(plan, flat, (grad_b.ravel(), grad_a.ravel()))
+        read = tuple([array.ravel() for array in inputs])
+        written = grad_x.ravel(), grad_state.ravel()
+        self._run(plan, read, written, (grad_b.ravel(), grad_a.ravel()))
         if wide != dtype:
             with np.errstate(over="ignore", under="ignore"):
                 grad_b, grad_a = grad_b.astype(dtype), grad_a.astype(dtype)
         return grad_x, grad_b if b_shape else None, grad_a if a_shape else None, grad_state
 
-    def _run(self, plan: Plan, arrays: Sequence[Array], sums: Sequence[Array]) -> None:
+    def _run(self, plan: Plan, read: Flat, written: Flat, sums: Flat) -> None:
         """Share the batch rows out among threads. Different rows may add to the same `sums`."""
         if plan.kernel is None:
             return
@@ -141,28 +134,23 @@ class NumbaBackend(HostBackend):
         if threads > 1:
             threads = min(threads, self._thread_limit, allowed_threads())
         if threads <= 1:
-            plan.kernel(*arrays, *sums, plan.layout, plan.sizes, 0, plan.rows)
+            plan.entry(read, written + sums, plan.layout, plan.sizes, 0, plan.rows)
             return
         groups = -(-plan.rows // plan.lanes)
         cuts = [min(-(-groups * i // threads) * plan.lanes, plan.rows) for i in range(threads + 1)]
-        own_sums = [
-            [
-                np.zeros(s.shape, s.dtype) if i and shared else s
-                for s, shared in zip(sums, plan.shared, strict=False)
-            ]
-            for i in range(threads)
-        ]
-        run_together(
-            [
-                functools.partial(plan.kernel, *arrays, *own, plan.layout, plan.sizes, first, end)
-                for own, (first, end) in zip(own_sums, itertools.pairwise(cuts), strict=True)
-            ]
-        )
+        tasks: list[Any] = []
+        shares: list[tuple[Array, Array]] = []
+        for first, end in itertools.pairwise(cuts):
+            pairs = zip(sums, plan.shared, strict=False)
+            own = tuple(np.zeros_like(s) if tasks and shared else s for s, shared in pairs)
+            arguments = read, written + own, plan.layout, plan.sizes, first, end
+            tasks.append(functools.partial(plan.entry, *arguments))
+            shares += zip(sums, own, strict=True)
+        run_together(tasks)
         with np.errstate(over="ignore", invalid="ignore"):
-            for own in own_sums[1:]:
-                for total, share in zip(sums, own, strict=True):
-                    if share is not total:
-                        total += share
+            for total, share in shares:
+                if share is not total:
+                    total += share
 
 
 _limited = functools.cache(NumbaBackend)

@@ -28,34 +28,21 @@ _WORD = ir.IntType(32)
 Kernel = Callable[..., None]
 
 
-def compile_forward(
-    make: Callable[..., Kernel], constants: tuple[int, ...], dtype: np.dtype
-) -> Kernel:
-    """Compile a kernel whose arrays are x, b, a and state, then y."""
-    return _compile(make, constants, (dtype,) * 4, (dtype,))
-
-
-def compile_adjoint(
-    make: Callable[..., Kernel], constants: tuple[int, ...], dtype: np.dtype, sum_type: np.dtype
-) -> Kernel:
-    """Its arrays are grad_y, x, b, a, state and y, then the gradients in x, state, b and a."""
-    return _compile(make, constants, (dtype,) * 6, (dtype, dtype, sum_type, sum_type))
-
-
 @functools.cache
-def _compile(
-    make: Callable[..., Kernel],
-    constants: tuple[int, ...],
-    inputs: tuple[np.dtype, ...],
-    outputs: tuple[np.dtype, ...],
-) -> Kernel:
-    """Compile `make(*constants)`, a function of `(*inputs, *outputs, layout, sizes, first, end)`.
+def compile_kernel(
+    make: Callable[..., Kernel], constants: tuple[int, ...], dtype: np.dtype, sum_type: Any = None
+) -> Any:
+    """Compile `make(*constants)`, a function of `(read, written, layout, sizes, first, end)`.
 
-    It filters the batch rows from `first` up to `end`. All its arrays are flat and contiguous.
+    It filters the batch rows from `first` up to `end`. Its arrays, all flat and contiguous, are
+    x, b, a and state, then y. With a `sum_type` it is an adjoint, whose arrays are grad_y, x, b, a,
+    state and y, then the gradients in x, state, b and a.
     """
+    read = types.Array(numba.from_dtype(dtype), 1, "C", readonly=True)
+    outputs = [dtype] if sum_type is None else [dtype, dtype, sum_type, sum_type]
     signature = types.none(
-        *(types.Array(numba.from_dtype(dtype), 1, "C", readonly=True) for dtype in inputs),
-        *(types.Array(numba.from_dtype(dtype), 1, "C") for dtype in outputs),
+        types.UniTuple(read, 4 if sum_type is None else 6),
+        types.Tuple([types.Array(numba.from_dtype(each), 1, "C") for each in outputs]),
         types.Array(types.int64, 2, "C", readonly=True),
         types.UniTuple(types.int64, 4),
         types.int64,
@@ -63,13 +50,7 @@ def _compile(
     )
     function = make(*constants)
     # Numba names cache files and symbols after the function, and watches only its own source file.
-    labels = [
-        make.__name__,
-        inputs[0].name,
-        outputs[-1].name,
-        *(int(c) for c in constants),
-        _source_digest(),
-    ]
+    labels = make.__name__, dtype.name, outputs[-1].name, *map(int, constants), _source_digest()
     function.__qualname__ = "_".join(map(str, labels))
     jit = functools.partial(numba.njit, signature, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
     try:

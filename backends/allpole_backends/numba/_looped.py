@@ -40,9 +40,8 @@ def _reverse(line: Any, signal: Any, length: int, state: Any, lags: int) -> None
 
 
 def forward(recursive: bool, linear: bool) -> Kernel:
-    def kernel(
-        x: Any, b: Any, a: Any, state: Any, y: Any, layout: Any, sizes: Any, first: int, end: int
-    ) -> None:
+    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
+        (x, b, a, state), (y,) = read, written
         length, hop, frames, width = sizes
         space = np.empty(length + width, x.dtype)
         mode = flush_subnormals()
@@ -71,22 +70,9 @@ def forward(recursive: bool, linear: bool) -> Kernel:
 def adjoint(recursive: bool, linear: bool) -> Kernel:
     """The coefficients' gradient is added to its array, unless that is empty."""
 
-    def kernel(
-        grad_y: Any,
-        x: Any,
-        b: Any,
-        a: Any,
-        state: Any,
-        y: Any,
-        grad_x: Any,
-        grad_state: Any,
-        grad_b: Any,
-        grad_a: Any,
-        layout: Any,
-        sizes: Any,
-        first: int,
-        end: int,
-    ) -> None:
+    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
+        grad_y, x, b, a, state, y = read
+        grad_x, grad_state, grad_b, grad_a = written
         length, hop, frames, width = sizes
         lags, grad_rows = width - 1 + recursive, grad_a if recursive else grad_b
         space, grad_space = np.empty(length + width, x.dtype), np.empty(length + width, x.dtype)

@@ -2,13 +2,13 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from allpole.protocol import Timing
 from allpole_backends.numba import _looped, _smoothing, _unrolled
-from allpole_backends.numba._compile import Kernel, compile_adjoint, compile_forward
+from allpole_backends.numba._compile import Kernel, compile_kernel
 from allpole_backends.numba._layout import Shape, lay_out
 
 _VECTOR_BYTES = 32
@@ -21,10 +21,12 @@ _remembered = functools.lru_cache(maxsize=256)
 
 
 class Plan(NamedTuple):
-    kernel: Kernel | None
+    kernel: Any
     """None if there are no samples: an empty block should not wait for a compiler."""
+    entry: Kernel
+    """The kernel's compiled code, which spares each call a search by its arguments' types."""
     layout: np.ndarray
-    sizes: tuple[int, int, int, int]
+    sizes: Shape
     """The samples, the hop, the coefficient rows, and the coefficients in a row."""
     signal_shape: Shape
     state_shape: Shape
@@ -72,11 +74,11 @@ def plan_filter(
     if 0 in (*batch, length):
         kernel, summed = None, True
     elif grad_y is None:
-        kernel = compile_forward((_unrolled if unrolled else _looped).forward, constants, dtype)
+        kernel = compile_kernel((_unrolled if unrolled else _looped).forward, constants, dtype)
     elif unrolled:
-        kernel = compile_adjoint(_unrolled.adjoint, (*constants, summed), dtype, sum_type)
+        kernel = compile_kernel(_unrolled.adjoint, (*constants, summed), dtype, sum_type)
     else:
-        kernel = compile_adjoint(_looped.adjoint, constants, dtype, sum_type)
+        kernel = compile_kernel(_looped.adjoint, constants, dtype, sum_type)
     sizes = (length, hop, frames, taps + poles)
     return _plan(kernel, layout, sizes, batch, state, lanes, sum_type if summed else None, shared)
 
@@ -90,9 +92,9 @@ def plan_smooth(
     if 0 in (*batch, x[-1]):
         kernel = None
     elif grad_y is None:
-        kernel = compile_forward(_smoothing.forward, (lanes,), dtype)
+        kernel = compile_kernel(_smoothing.forward, (lanes,), dtype)
     else:
-        kernel = compile_adjoint(_smoothing.adjoint, (lanes,), dtype, sum_type)
+        kernel = compile_kernel(_smoothing.adjoint, (lanes,), dtype, sum_type)
     return _plan(kernel, layout, (x[-1], 1, 1, 2), batch, state, lanes, sum_type, (False, False))
 
 
@@ -109,16 +111,10 @@ def _double(dtype: np.dtype) -> np.dtype:
 
 
 def _plan(
-    kernel: Kernel | None,
-    layout: np.ndarray,
-    sizes: tuple[int, int, int, int],
-    batch: Shape,
-    state: Shape,
-    lanes: int,
-    sum_type: np.dtype | None,
-    shared: tuple[bool, ...],
+    kernel: Any, layout: Any, sizes: Shape, batch: Shape, state: Shape, lanes: int, *sums: Any
 ) -> Plan:
     rows, length, width = math.prod(batch), sizes[0], sizes[3]
     threads = min(-(-rows // lanes), rows * length * (width + 1) // _WORK_PER_THREAD)
     shapes = (*batch, length), (*batch, state[-1])
-    return Plan(kernel, layout, sizes, *shapes, rows, lanes, threads, sum_type, shared)
+    entry = kernel and kernel.get_overload(kernel.signatures[0])
+    return Plan(kernel, entry, layout, sizes, *shapes, rows, lanes, threads, *sums)

@@ -20,17 +20,8 @@ _TILE_WITH_PAST = _TILE + 1
 
 
 def forward(lanes: int) -> Kernel:
-    def kernel(
-        x: Any,
-        attacks: Any,
-        releases: Any,
-        state: Any,
-        y: Any,
-        layout: Any,
-        sizes: Any,
-        first: int,
-        end: int,
-    ) -> None:
+    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
+        (x, attacks, releases, state), (y,) = read, written
         length = sizes[0]
         mode = flush_subnormals()
         like = tile_of(x, lanes)
@@ -65,22 +56,9 @@ def forward(lanes: int) -> Kernel:
 def adjoint(lanes: int) -> Kernel:
     """The gradients of `attack` and `release` are added to their arrays."""
 
-    def kernel(
-        grad_y: Any,
-        x: Any,
-        attacks: Any,
-        releases: Any,
-        state: Any,
-        y: Any,
-        grad_x: Any,
-        grad_state: Any,
-        grad_attack: Any,
-        grad_release: Any,
-        layout: Any,
-        sizes: Any,
-        first: int,
-        end: int,
-    ) -> None:
+    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
+        grad_y, x, attacks, releases, state, y = read
+        grad_x, grad_state, grad_attack, grad_release = written
         length = sizes[0]
         mode = flush_subnormals()
         like = tile_of(x, lanes)

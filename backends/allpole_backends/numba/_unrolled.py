@@ -53,9 +53,8 @@ def forward(lanes: int, taps: int, poles: int, per_sample: bool, linear: bool) -
     order, tile = zeros + poles, _tile_samples(lanes, taps + poles)
     b_space, a_space = (tile + 1) * taps, (tile + 1) * poles
 
-    def kernel(
-        x: Any, b: Any, a: Any, state: Any, y: Any, layout: Any, sizes: Any, first: int, end: int
-    ) -> None:
+    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
+        (x, b, a, state), (y,) = read, written
         length, hop, frames, _ = sizes
         mode = flush_subnormals()
         like = tile_of(x, lanes)
@@ -120,22 +119,9 @@ def adjoint(
     order, tile = zeros + poles, _tile_samples(lanes, width)
     b_space, a_space, space = (tile + 1) * taps, (tile + 1) * poles, tile + order
 
-    def kernel(
-        grad_y: Any,
-        x: Any,
-        b: Any,
-        a: Any,
-        state: Any,
-        y: Any,
-        grad_x: Any,
-        grad_state: Any,
-        grad_b: Any,
-        grad_a: Any,
-        layout: Any,
-        sizes: Any,
-        first: int,
-        end: int,
-    ) -> None:
+    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
+        grad_y, x, b, a, state, y = read
+        grad_x, grad_state, grad_b, grad_a = written
         length, hop, frames, _ = sizes
         want_b, want_a = taps > 0 and grad_b.size > 0, poles > 0 and grad_a.size > 0
         mode = flush_subnormals()

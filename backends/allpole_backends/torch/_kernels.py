@@ -18,7 +18,7 @@ def choose(argument: str | None, like: torch.Tensor) -> str:
     if name not in (_registry.AUTO, "torch"):
         _registry.load(name, source)
         return name
-    return _registry.automatic_name(False) if like.is_cpu else _automatic_name(like.device.type)
+    return _registry.automatic_cpu_name() if like.is_cpu else _automatic_name(like.device.type)
 
 
 @functools.cache
@@ -37,7 +37,7 @@ def _automatic_name(device_type: str) -> str:
         RuntimeWarning,
         stacklevel=2,
     )
-    return _registry.automatic_name(False)
+    return _registry.automatic_cpu_name()
 
 
 def run(spec: Filter, inputs: Inputs) -> torch.Tensor:

@@ -101,18 +101,8 @@ def adjoint_operator(
 
 
 @adjoint_operator.register_fake
-def _(
-    grad_y: Tensor,
-    x: Tensor,
-    b: Any,
-    a: Any,
-    state: Tensor | None,
-    y: Tensor,
-    want_b: bool,
-    want_a: bool,
-    method: str,
-    *options: Any,
-) -> tuple[Tensor, ...]:
+def _(grad_y: Tensor, x: Tensor, b: Any, a: Any, state: Any, y: Tensor, *options: Any) -> Any:
+    want_b, want_a, method = options[:3]
     state_shape = (*y.shape[:-1], 1 if method == "smooth" else state_size(b, a))
     coefficients = [
         (state_shape if method == "smooth" else tensor.shape) if wanted else (0,)

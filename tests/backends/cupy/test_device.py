@@ -8,9 +8,9 @@ import torch
 
 import allpole
 import allpole.compat
-from allpole._registry import register
 from allpole.verify import check_backend
 from allpole_backends.cupy import CupyBackend
+from support.backends import register
 from support.cuda_harness import HarnessBackend, short_chunks, whole_rows
 from support.cuda_harness.comparison import calls, check, edge_calls
 from support.cuda_harness.hard_filters import FILTERS, example, extended, relative_error, run

@@ -11,11 +11,11 @@ import pytest
 from numpy.lib.stride_tricks import as_strided
 
 import allpole
-from allpole._registry import register
 from allpole.protocol import Timing
 from allpole.verify import check_backend
 from allpole_backends.cupy._kernels import source
 from support import cuda_harness
+from support.backends import register
 from support.cuda_harness import CpuLauncher, HarnessBackend, short_chunks, whole_rows
 from support.cuda_harness.comparison import assert_agrees, calls, check, edge_calls, noise
 

@@ -9,10 +9,10 @@ import torch.utils.checkpoint
 from torch.func import grad, jacfwd, jacrev, vmap
 
 import allpole
-from allpole import _registry
 from allpole.compat import sample_wise_lpc
 from allpole_backends.numpy import NumpyBackend
 from allpole_backends.torch import _kernels
+from support.backends import register
 from support.doc_examples import python_blocks
 from support.unrolled_torch import assert_close, problem
 
@@ -39,7 +39,7 @@ class Spy(NumpyBackend):
 
 @pytest.fixture
 def spy():
-    with _registry.register("spy", backend := Spy()):
+    with register("spy", backend := Spy()):
         yield backend
 
 

@@ -13,6 +13,7 @@ from allpole.cli import main
 from allpole.fitting import fit_phaser, train_paper_phaser
 from allpole.fitting._effect import pair_from_arrays
 from allpole.fitting.phaser import _parameters as parameters
+from allpole.fitting.phaser import _vector as at
 from allpole.fitting.phaser._response import measure
 from allpole.fitting.phaser._spectral import BENDS, Spectra
 from allpole.fitting.phaser._waveform import Waveform
@@ -87,7 +88,7 @@ def test_a_wandering_lfo_is_followed_and_goes_on_at_its_latest_rate():
 
 
 def test_an_lfo_that_only_jitters_goes_on_at_its_mean_rate():
-    guess = parameters.Guess(parameters.plain_vector(), 4)
+    guess = parameters.Guess(at.plain_vector(), 4)
     jitter = np.array([0, 1, -1, 0, 1, 1, -1, 1, -1, -1, 0]) / 100
     assert guess.drifting(jitter, 20).build(RATE).rate_hz.item() == pytest.approx(1, abs=1e-12)
 
@@ -110,12 +111,12 @@ def test_noise_is_left_unexplained_and_does_not_move_the_rate(wet):
 
 @pytest.mark.parametrize("kind", ["waveform", "spectra"])
 def test_the_jacobians_match_finite_differences(kind, wet):
-    guess = parameters.Guess(parameters.plain_vector(), 4).changed(
-        {parameters.FEEDBACK: 0.6, parameters.LOOP_DELAY: 0.4, parameters.PHASE: 0.1234567}
+    guess = parameters.Guess(at.plain_vector(), 4).changed(
+        {at.FEEDBACK: 0.6, at.LOOP_DELAY: 0.4, at.PHASE: 0.1234567}
     )
     random = np.random.default_rng(0)
-    guess.vector[parameters.LOOP : parameters.DELAY] += random.uniform(0.1, 0.3, 9)
-    guess.vector[parameters.SWEEP] += BENDS[:, 2]
+    guess.vector[at.LOOP : at.DELAY] += random.uniform(0.1, 0.3, 9)
+    guess.vector[at.SWEEP] += BENDS[:, 2]
     problem = Spectra(measure(DRY, wet, RATE, 0.024), RATE)
     if kind == "waveform":
         problem = Waveform(pair_from_arrays(DRY, wet, RATE, None, 0.25), 1.0)
@@ -123,7 +124,7 @@ def test_the_jacobians_match_finite_differences(kind, wet):
     blocks, jacobians = zip(*problem.linearise(guess, BENDS), strict=True)
 
     def residuals(move):
-        scalars, bends, drift = np.split(move, np.cumsum([parameters.SWEEP.start, BENDS.shape[1]]))
+        scalars, bends, drift = np.split(move, np.cumsum([at.SWEEP.start, BENDS.shape[1]]))
         moved = guess._replace(vector=guess.vector + np.r_[scalars, BENDS @ bends, drift])
         return np.concatenate(list(problem.residuals(moved)))
 
@@ -136,7 +137,7 @@ def test_the_jacobians_match_finite_differences(kind, wet):
 
 def test_a_steps_memory_does_not_grow_with_the_take(monkeypatch):
     monkeypatch.setattr("allpole.fitting.phaser._waveform._EXCERPTS", 2)
-    guess, peaks = parameters.Guess(parameters.plain_vector(), 4), []
+    guess, peaks = parameters.Guess(at.plain_vector(), 4), []
     for seconds in (10, 100):
         dry = noise(seconds)
         waveform = Waveform(pair_from_arrays(dry, dry, RATE, None, 0.25), 1.0)
