@@ -6,6 +6,7 @@ from types import ModuleType as _ModuleType
 from allpole import compat, design
 from allpole._errors import (
     AllpoleError,
+    AllpoleWarning,
     ArgumentError,
     ArgumentTypeError,
     FileError,
@@ -20,6 +21,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AllpoleError",
+    "AllpoleWarning",
     "ArgumentError",
     "ArgumentTypeError",
     "FileError",

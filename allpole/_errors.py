@@ -1,4 +1,4 @@
-"""Every error that allpole raises on purpose."""
+"""Every error that allpole raises on purpose, and its warning."""
 
 
 class AllpoleError(Exception):
@@ -23,3 +23,7 @@ class FileError(AllpoleError, ValueError):
 
 class UnavailableError(AllpoleError, ImportError):
     """A backend, or a package that a feature needs, cannot be used here."""
+
+
+class AllpoleWarning(UserWarning):
+    """A call or a file is legal, but probably not what was meant, or a part of it was left out."""
