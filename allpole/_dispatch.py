@@ -5,9 +5,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from allpole import _registry
 from allpole._core.arguments import state_size
-from allpole._core.arrays import filled
+from allpole._core.arrays import filled, library_of
 from allpole.protocol import Timing
 
 
@@ -29,6 +31,25 @@ def run_filter(method: str, argument: str | None, library: str, arrays: Any, tim
     if method == "iir":
         return run(method, argument, library, x, b, a, state, timing)
     return run(method, argument, library, x, a if b is None else b, state, timing)
+
+
+def view_on_host(value: Any) -> np.ndarray | None:
+    """Return the values as NumPy's, or None if that would wait for a device or break a graph."""
+    if type(value) is np.ndarray:
+        return value
+    library = library_of(value)
+    if library != "torch":
+        return np.asarray(value) if library == "numpy" else None
+    import allpole_backends.torch
+
+    return allpole_backends.torch.view_on_host(value)
+
+
+def is_eager() -> bool:
+    """Tell whether Torch is running the code as it stands, and not tracing it."""
+    import allpole_backends.torch
+
+    return allpole_backends.torch.is_eager()
 
 
 def is_transforming() -> bool:

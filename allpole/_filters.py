@@ -15,6 +15,7 @@ from allpole._core.arguments import (
 from allpole._core.arrays import filled, is_complex, namespace, on_own_device, unify
 from allpole._dispatch import run, run_filter
 from allpole._errors import ArgumentError, ArgumentTypeError
+from allpole._mistakes import check_filter_call, check_smooth_call
 from allpole.protocol import Array, Gradients
 
 Interpolation = Literal["linear", "hold"]
@@ -287,6 +288,7 @@ def smooth(
             f"smooth was given {'complex numbers' if is_complex(x) else 'None'}; expected real "
             "x, attack, release and state, since it compares x with the output."
         )
+    check_smooth_call(library, x, (attack, release), streams=return_state or state is not None)
     if state is None:
         state = filled(library, x, (1,) * x.ndim, 1)
     check_size("state", state, 1, "the last output")
@@ -299,6 +301,7 @@ def _filter(
     method: str, arrays: Any, return_state: bool, hop: Any, interpolation: str, backend: str | None
 ) -> Any:
     library, (x, b, a, state), timing = check_filter(method, arrays, hop, interpolation)
+    check_filter_call(library, x, b, a, streams=return_state or state is not None)
     y = run_filter(method, backend, library, (x, b, a, state), timing)
     if not return_state:
         return y

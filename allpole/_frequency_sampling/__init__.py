@@ -7,6 +7,7 @@ from allpole._core.arrays import filled, unify
 from allpole._core.extras import require
 from allpole._core.operands import check_count
 from allpole._errors import ArgumentError, ArgumentTypeError
+from allpole._mistakes import check_filter_call
 from allpole.protocol import Array
 
 _FRAMES_PER_WINDOW = 4
@@ -64,6 +65,7 @@ def frequency_sampling(
     b = filled(library, x, (1,), 1) if b is None else b
     a = filled(library, x, (0,)) if a is None else a
     _, (x, b, a, _), timing = check_filter("iir", (x, b, a, None), hop, interpolation)
+    check_filter_call(library, x, b, a, streams=False)
 
     if window is None and max(b.shape[-2], a.shape[-2]) > 1:
         if hop is None:

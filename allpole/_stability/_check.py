@@ -8,6 +8,7 @@ import numpy as np
 from allpole._core.arguments import check_rows, check_timing
 from allpole._core.arrays import unify
 from allpole._core.operands import check_count, on_host
+from allpole._mistakes import check_leading_one
 from allpole._stability._frozen import largest_noise_gains, largest_pole
 from allpole._stability._probe import probe, round_to_single
 from allpole._stability._report import MOST_MODULATION_GAIN, UNIT_RADIUS, Position, StabilityReport
@@ -57,6 +58,7 @@ def stability(
     a = check_rows("a", a, rows * timing.hop if length is None else length, hop)
     if a.size == 0 or length == 0:
         return StabilityReport()
+    check_leading_one(a)
     with np.errstate(all="ignore"):
         return _measure(a, timing, length, backend)
 

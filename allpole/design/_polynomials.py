@@ -15,6 +15,7 @@ from allpole._core.operands import (
     pad_last_axis,
 )
 from allpole._errors import ArgumentError
+from allpole._mistakes import check_leading_one
 from allpole.protocol import Array
 
 
@@ -85,6 +86,7 @@ def frequency_response(
             f"frequency_hz has shape {tuple(frequency_hz.shape)}, but all rows share it; "
             "pass a scalar or one axis"
         )
+    check_leading_one(a)
     angle = xp.reshape(frequency_hz, (-1,)) * (2 * math.pi / check_sample_rate(sample_rate))
     denominator = pad_last_axis(xp, a, 1, 0, fill=1)
     response = _evaluate(xp, b, angle) / _evaluate(xp, denominator, angle)

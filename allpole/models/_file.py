@@ -88,9 +88,12 @@ def _load(path: StrPath, build: Callable[[Any], Any]) -> Any:
         # A long recording named by mistake is not worth reading.
         content = source.read_bytes() if source.stat().st_size <= _MAX_BYTES else b""
     try:
-        return build(_parse(content))
+        model = build(_parse(content))
     except ArgumentError as error:
         raise FileError(f"cannot load the model {path}: {error}") from None
+    if isinstance(model, Effect):
+        model._check_settings()
+    return model
 
 
 def converted(effect: Effect, *, plain: bool) -> Any:

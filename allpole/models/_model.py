@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from allpole._core.operands import check_sample_rate, namespace_of, pad_last_axis
 from allpole._errors import ArgumentError, ArgumentTypeError
+from allpole._mistakes import check_effect_call
 from allpole.protocol import Array
 
 
@@ -70,6 +71,8 @@ class Effect(Model):
             The output, `(..., T)`, in the type of `x`; half types give float32.
         """
         x = self._check_audio(x)
+        if state is None and not return_state:
+            check_effect_call(x)
         y, state = self._process(x, state, self._check_rate(sample_rate))
         y = namespace_of(x).astype(y, x.dtype, copy=False)
         return (y, state) if return_state else y
@@ -92,6 +95,9 @@ class Effect(Model):
     @abstractmethod
     def _process(self, x: Array, state: Any, sample_rate: float) -> tuple[Array, Any]:
         """Return the output and the next state. `x` is float32 or float64, and may be empty."""
+
+    def _check_settings(self) -> None:  # noqa: B027
+        """Warn if settings that are each in range do not work together."""
 
     def _check_audio(self, x: Any) -> Array:
         xp, is_own = namespace_of(x), isinstance(x, self._array_type)

@@ -31,9 +31,12 @@ class PlainEffect(Effect):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._values._fields:
             fields = as_fields(**self._to_fields() | {name: value})
-            name, value = "_values", type(self)._read(fields)
+            values = type(self)._read(fields)
             fields.reject_unread()
-        super().__setattr__(name, value)
+            self._values = values
+            self._check_settings()
+        else:
+            super().__setattr__(name, value)
 
     def _to_fields(self) -> dict[str, Any]:
         return {name: value for name, value in self._values._asdict().items() if value is not None}

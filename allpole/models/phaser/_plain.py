@@ -14,6 +14,7 @@ from allpole.models._fields import as_json
 from allpole.models._model import Effect
 from allpole.models._plain import PlainEffect
 from allpole.models.phaser import _paper_path, _path
+from allpole.models.phaser._divergence import check_divergence
 from allpole.models.phaser._settings import read_settings
 from allpole.protocol import Array
 
@@ -106,3 +107,6 @@ class PlainPhaser(PlainEffect, PhaserBase):
 
     def _settings(self) -> Any:
         return self._values
+
+    def _check_settings(self) -> None:
+        check_divergence(self)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from allpole.models._fields import Fields, as_fields
 from allpole.models._module import EffectModule, check_storable, stored
-from allpole.models.phaser._plain import PhaserBase, PhaserState
+from allpole.models.phaser._plain import PhaserBase, PhaserState, PlainPhaser
 from allpole.models.phaser._settings import read_settings
 
 
@@ -56,6 +56,11 @@ class PhaserModule(PhaserBase, EffectModule):
         check_storable(name, value)
         values = read_settings(as_fields(**self._settings()._asdict() | {name: value}))
         self._store(name, getattr(values, name))
+        self._check_settings()
+
+    def _check_settings(self) -> None:
+        values = read_settings(as_fields(**self._to_fields()))
+        PlainPhaser(self.sample_rate, values)._check_settings()
 
     def _setting(self, name: str) -> Any:
         scale = self._scales.get(name)
@@ -78,6 +83,7 @@ class PhaserModule(PhaserBase, EffectModule):
         """Check and keep those of a constructor's arguments that are settings."""
         settings = {name: arguments.get(name) for name in self._layout._fields}
         self._store_all(read_settings(as_fields(**settings | {"form": self.form})))
+        self._check_settings()
 
     def _store_all(self, values: Any) -> None:
         for name in dict.fromkeys([*self._scales, *values._fields]):

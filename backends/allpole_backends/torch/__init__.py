@@ -5,9 +5,9 @@ from typing import Any
 import torch
 
 from allpole_backends.torch._fused import TorchBackend
-from allpole_backends.torch._modes import transforming
+from allpole_backends.torch._modes import is_eager, transforming, view_on_host
 
-__all__ = ["TorchBackend", "run", "transforming"]
+__all__ = ["TorchBackend", "is_eager", "run", "transforming", "view_on_host"]
 
 
 def run(kernel: str | None, method: str, arguments: tuple[Any, ...]) -> Any:

@@ -31,6 +31,17 @@ def readable(tensors: Iterable[Any]) -> bool:
     return not (_dispatch_modes() or torch.jit.is_tracing())
 
 
+def is_eager() -> bool:
+    return not torch.compiler.is_compiling() and readable(())
+
+
+def view_on_host(tensor: torch.Tensor) -> Any:
+    """Return an ordinary CPU tensor as a NumPy array, and any other as None."""
+    if not is_eager() or transforming() or not (tensor.is_cpu and readable((tensor,))):
+        return None
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+
+
 def needs_graph(tensors: Iterable[Any]) -> bool:
     if torch.is_grad_enabled():
         for tensor in tensors:
