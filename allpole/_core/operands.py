@@ -98,7 +98,7 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise NotWholeError(f"{name} is {value!r}, but must be a whole number, at least {least}")
     if value < least:
-        raise ArgumentError(f"{name} is {value}, but must be a whole number, at least {least}")
+        raise ArgumentError(f"{name} is {value}; expected at least {least}. Raise it.")
     return operator.index(value)
 
 

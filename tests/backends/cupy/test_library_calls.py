@@ -18,7 +18,7 @@ import torch
 import allpole
 from allpole import _registry
 from allpole._core import arrays, generic
-from allpole.protocol import Timing
+from allpole.protocol import Backend, Timing
 from allpole_backends.cupy import CupyBackend
 from allpole_backends.cupy._kernels import Kernel
 from support import cuda_harness
@@ -202,16 +202,16 @@ def test_the_generic_methods_read_no_values_and_use_what_cupy_has(monkeypatch):
 
             return call
 
-    monkeypatch.setattr(generic, "_namespace", lambda array: Namespace())
+    monkeypatch.setattr(generic, "namespace", lambda array: Namespace())
     x, a, one = (torch.empty(shape, device="meta") for shape in [(2, 9), (2, 9, 1), (2, 1)])
     signals, gradients = (lambda *_: x), (lambda *_: (x, a, one))
     kernels = SimpleNamespace(
         forward=signals, fir=signals, adjoint=gradients, fir_adjoint=gradients
     )
-    generic.tangent(kernels, x, a, one, a, x, one, Timing())
-    generic.iir(kernels, x, a, a, one, Timing())
-    generic.iir_adjoint(kernels, x, a, a, x, x, one, Timing(), True, True)
-    generic.smooth_adjoint(kernels, x, x, one, one, x, one)
+    Backend.tangent(kernels, x, a, one, a, x, one, Timing())
+    Backend.iir(kernels, x, a, a, one, Timing())
+    Backend.iir_adjoint(kernels, x, a, a, x, x, one, Timing(), True, True)
+    Backend.smooth_adjoint(kernels, x, x, one, one, x, one)
     # Before adding a name, check in CuPy's docs that it does not synchronise.
     assert used == {"broadcast_to", "concat", "flip", "sum", "where", "zeros_like"}
 
