@@ -1,8 +1,9 @@
 # Each target builds its own environment in this folder, and again when its requirements change.
 PYTHON ?= python3
+FUZZ_SECONDS ?= 600
 PIP_INSTALL = $(@D)/bin/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test fuzz lint bench clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/allpole demo
@@ -10,6 +11,12 @@ demo: .venv-demo/installed
 # One thread for each worker: the workers already fill the cores.
 test: .venv/installed
 	OMP_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup $(ARGS)
+
+# The fuzz tests share the time equally.
+fuzz: .venv/installed
+	count=$$(.venv/bin/pytest -m fuzz --collect-only --quiet | grep -c ::) && \
+	ALLPOLE_FUZZ_SECONDS=$$(( ($(FUZZ_SECONDS) + count - 1) / count )) OMP_NUM_THREADS=1 \
+	.venv/bin/pytest -m fuzz $(ARGS)
 
 lint: .venv/installed
 	.venv/bin/ruff check .
