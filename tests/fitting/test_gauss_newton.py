@@ -49,3 +49,15 @@ def test_equal_bounds_hold_a_parameter():
 def test_a_start_that_overflows_is_returned_as_it_is():
     end = minimise(Decay(), [1, -1e4, 0])
     assert (end.cost, end.steps) == (np.inf, 0)
+
+
+def test_a_row_that_is_only_rounding_does_not_steer():
+    class Rounded(Decay):
+        def linearise(self, parameters):
+            random = np.random.default_rng(0)
+            for residual, jacobian in super().linearise(parameters):
+                jacobian[2] = 1e-16 * random.standard_normal(residual.size)
+                yield residual, jacobian
+
+    exact, rounded = (minimise(problem, [1, 0.1, 7]) for problem in (Decay(), Rounded()))
+    np.testing.assert_array_equal(rounded.parameters, exact.parameters)

@@ -62,21 +62,35 @@ def test_oracles_import_no_filter_code(module):
             assert name.startswith("allpole.verify") or not name.startswith("allpole")
 
 
-@pytest.mark.parametrize("variant", COVERING, ids=lambda v: "-".join(map(str, v)))
-def test_tolerances_are_a_small_share_of_the_values(variant):
-    case = build(landmarks(variant)[0])
+def values_and_bounds(case):
     system = _system.expand(case)
     values = _system.collect(case, _system.gradients(system, case.grad_y))
     bounds = _tolerance.gradient_bounds(case)
     values["y"], bounds["y"] = _system.output(system), _tolerance.output_bound(case)
+    return {name: (value, bounds[name]) for name, value in values.items()}
+
+
+@pytest.mark.parametrize("variant", COVERING, ids=lambda v: "-".join(map(str, v)))
+def test_tolerances_are_a_small_share_of_the_values(variant):
+    case = build(landmarks(variant)[0])
+    system = _system.expand(case)
     # At worst a value is the product of two filtered signals, each with the gain as its condition
     # number, summed over samples and taps whose random signs cancel to their square root.
     gain, terms = 1 / (1 - abs(system.a).sum(-1).max()), case.recipe.length * (variant.zeros + 1)
     magnitudes = gain if variant.filter == "smooth" else gain**2  # The smoother's own gain is 1.
     most = _tolerance.rounding(case) * 2 * gain * magnitudes * terms**0.5
     assert most < 0.1
-    for name, value in values.items():
-        assert np.linalg.norm(bounds[name]) <= most * np.linalg.norm(value), name
+    for name, (value, bound) in values_and_bounds(case).items():
+        assert np.linalg.norm(bound) <= most * np.linalg.norm(value), name
+
+
+@pytest.mark.parametrize("variant", COVERING, ids=lambda v: "-".join(map(str, v)))
+def test_tolerances_of_well_conditioned_filters_are_within_a_fixed_bound(variant):
+    # The limit owes nothing to the verifier, so it holds even if `rounding` is made too generous.
+    case = build(landmarks(variant)[1]._replace(gain=0.3))
+    for name, (value, bound) in values_and_bounds(case).items():
+        most = 3e4 * np.finfo(variant.dtype).eps * np.linalg.norm(value)
+        assert np.linalg.norm(bound) <= most, name
 
 
 def test_tolerance_grows_with_the_condition_number():

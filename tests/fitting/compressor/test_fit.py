@@ -102,6 +102,7 @@ def test_a_long_take_is_searched_where_the_compressor_works(monkeypatch):
 def test_a_doubtful_result_says_so(make, doubt):
     fit = fit_compressor(*make(plucks()), RATE, form="paper")
     assert any(doubt in note for note in fit.notes)
+    assert fit.remarks == fit.notes
 
 
 def test_takes_that_share_only_a_backing_track_are_refused():
