@@ -1,18 +1,25 @@
 """Audio files, whole or block by block. Samples are `(channels, T)`, with full scale at 1."""
 
+import itertools
 import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
 import soundfile
 
-from allpole._errors import FileError
-from allpole._io.files import StrPath, atomic_write, check_input, check_output
+from allpole._errors import AllpoleWarning, FileError
+from allpole._io import repair
+from allpole._io.files import StrPath, atomic_write, check_input, check_output, file_errors
 
 _BLOCK_SAMPLES = 1 << 16
+_RUN_VALUES = 1 << 20  # In all channels together.
+_UNKNOWN_LENGTH = 1 << 62  # libsndfile gives a length it does not know as nearly 2^63.
+_NOT_AUDIO = "it is damaged or is not audio in a known format; use WAV, FLAC, AIFF, Ogg or MP3"
 _WAV_LIMIT_BYTES = (1 << 32) - (1 << 16)  # Sizes are 32-bit; leave room for the header.
 _FORMAT_ALIASES = {"": "WAV", "WAVE": "WAV", "AIF": "AIFF", "OGA": "OGG"}
 _UNCLIPPED_SUBTYPES = {"FLOAT", "DOUBLE", "VORBIS", "OPUS", "MPEG_LAYER_III"}
@@ -28,55 +35,131 @@ class Audio(NamedTuple):
 class AudioReader:
     """An open audio file, for use in a `with` block.
 
+    It warns if the file is cut off or had to be repaired, unless `quiet` is set.
+
     Attributes
     ----------
     sample_rate, channels, length : int
-        `length` is the number of samples in each channel, as the header gives it.
+        `length` is the number of samples in each channel that the file truly holds.
     """
 
-    def __init__(self, path: StrPath) -> None:
-        self._path = path
-        source = check_input(path)
-        try:
-            self._file = soundfile.SoundFile(_native_name(source))
-        except (soundfile.SoundFileError, TypeError) as error:  # TypeError: headerless .raw
-            raise FileError(
-                f"cannot read {path}: it is damaged or is not audio in a known format; "
-                "use WAV, FLAC, AIFF, Ogg or MP3"
-            ) from error
-        self.sample_rate: int = self._file.samplerate
-        self.channels: int = self._file.channels
-        self.length: int = self._file.frames
+    def __init__(self, path: StrPath, *, quiet: bool = False) -> None:
+        self._path, self._quiet = path, quiet
+        self._name = check_input(path)
+        with ExitStack() as stack, self._errors():
+            self._source = repair.Source(stack.enter_context(self._name.open("rb")))
+            self._file = stack.enter_context(ExitStack())
+            # libsndfile reads a repaired file through callbacks, which would swallow Ctrl-C.
+            # Signals reach only the main thread, so decode on another.
+            self._worker = stack.enter_context(ThreadPoolExecutor(1))
+            self._worker.submit(self._survey).result()
+            for note in dict.fromkeys(part.note for part in self._parts if part and part.note):
+                self._warn(note)
+            self._resources = stack.pop_all()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._file.close()
+        self._resources.close()
 
     def blocks(self, size: int = _BLOCK_SAMPLES) -> Iterator[np.ndarray]:
         """Yield the file as float64 blocks of `(channels, size)`; the last may be shorter."""
+        held: list[np.ndarray] = []
+        count = 0
+        for run in self._checked_runs():
+            while run.size:
+                held.append(run[:, : size - count])
+                run, count = run[:, size - count :], count + held[-1].shape[-1]
+                if count == size:
+                    yield _join(held)
+                    held, count = [], 0
+        if held:
+            yield _join(held)
+
+    def _survey(self) -> None:
+        """Find the file's streams, and their sample rate, channels and length."""
+        self._parts: list[repair.Part | None] = [*repair.find_parts(self._source, self._name)] or [
+            None
+        ]
+        self._lengths: list[int] = []
+        layouts = set()
+        for part in self._parts:
+            file = self._open(part)
+            layouts.add((file.samplerate, file.channels))
+            length = part.length if part else "header"
+            if length == "header" and file.frames < _UNKNOWN_LENGTH:
+                length = file.frames
+            elif isinstance(length, str):
+                length = sum(run.shape[-1] for run in self._runs(part, _UNKNOWN_LENGTH))
+            self._lengths.append(length)
+        if len(layouts) > 1:
+            raise repair.RefusedError("its sample rate or its channels change part way through")
+        self.sample_rate, self.channels = map(int, layouts.pop())
+        self.length: int = sum(self._lengths)
+
+    def _open(self, part: repair.Part | None) -> repair.Decoder:
+        """Open a repaired stream, or with None the file itself, in place of the last one."""
+        self._file.close()
+        self._splice = repair.Splice(self._source, part.pieces) if part else None
+        try:
+            return self._file.enter_context(
+                repair.Decoder(self._splice or _native_name(self._name))
+            )
+        except TypeError as error:  # A headerless .raw
+            raise FileError(f"cannot read {self._path}: {_NOT_AUDIO}") from error
+
+    def _runs(self, part: repair.Part | None, length: int) -> Iterator[np.ndarray]:
+        """Decode in runs of one size, so that no decoder can tell the caller's block size."""
+        file = self._open(part)
+        size = min(_BLOCK_SAMPLES, _RUN_VALUES // file.channels)
+        while length:
+            try:
+                run = file.take(min(size, length))
+            except soundfile.SoundFileError as error:
+                raise repair.RefusedError(f"it is damaged ({_cause(error)})") from error
+            if self._splice and self._splice.error:
+                raise self._splice.error
+            if not run.size:
+                return
+            length -= run.shape[-1]
+            yield run
+
+    def _checked_runs(self) -> Iterator[np.ndarray]:
+        runs = itertools.chain.from_iterable(map(self._runs, self._parts, self._lengths))
         position = 0
-        while (block := self._read(size)).size:
-            finite = np.isfinite(block).all(axis=0)
-            if not finite.all():
-                raise FileError(
-                    f"cannot use {self._path}: sample {position + finite.argmin()} is NaN or "
-                    "infinite; repair the file or export it again"
-                )
-            position += block.shape[-1]
-            yield block
+        with self._errors():
+            while (run := self._worker.submit(next, runs, None).result()) is not None:
+                if not np.isfinite(run).all():
+                    index = position + np.isfinite(run).all(axis=0).argmin()
+                    raise FileError(
+                        f"cannot use {self._path}: sample {index} is NaN or infinite; "
+                        "repair the file or export it again"
+                    )
+                position += run.shape[-1]
+                yield run
         if position == 0:
             raise FileError(f"cannot use {self._path}: it holds no samples")
+        if position < self.length:
+            self._warn(f"is damaged; could read only {position} of its {self.length} samples")
 
-    def _read(self, size: int) -> np.ndarray:
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
         try:
-            block = self._file.read(min(size, self.length), dtype="float64", always_2d=True)
+            with file_errors("read", self._path):
+                yield
+        except repair.RefusedError as error:
+            raise FileError(f"cannot read {self._path}: {error}; export it again") from error
         except soundfile.SoundFileError as error:
-            raise FileError(
-                f"cannot read {self._path}: it is damaged ({_cause(error)}); export it again"
-            ) from error
-        return np.ascontiguousarray(block.T)
+            raise FileError(f"cannot read {self._path}: {_NOT_AUDIO}") from error
+
+    def _warn(self, note: str) -> None:
+        if not self._quiet:
+            warnings.warn(f"{self._path} {note}", AllpoleWarning, stacklevel=3)
+
+
+def _join(runs: list[np.ndarray]) -> np.ndarray:
+    return np.ascontiguousarray(runs[0] if len(runs) == 1 else np.concatenate(runs, axis=-1))
 
 
 def read_audio(path: StrPath) -> Audio:

@@ -68,7 +68,7 @@ class Pair:
 
 def read_take(path: StrPath) -> Take:
     """Read as much of a file as a fit can use, and a little more to show that it was cut."""
-    with AudioReader(path) as reader:
+    with AudioReader(path, quiet=True) as reader:
         rows, name = _choose_channels(reader.channels, _first_blocks(reader, path), str(path))
     with AudioReader(path) as reader:
         blocks = [block[rows].astype(np.float32) for block in _first_blocks(reader, path)]
