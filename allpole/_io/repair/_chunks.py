@@ -85,6 +85,13 @@ def find_parts(source: Source, start: int) -> list[Part]:
         stop -= header_bytes
     skipped = first - audio.start - layout.lead_bytes
 
+    outer_at = ds64.start if ds64 else start + layout.name_bytes
+    outer_lead = layout.header_bytes - layout.counted_bytes
+    outer_stop = start + outer_lead + source.number(outer_at, size_bytes, layout.order)
+    # Metadata after the audio shows that the file was finished, so what follows it is not audio.
+    after = audio.start + stated + -stated % layout.alignment
+    if first < after < outer_stop < stop and _is_metadata(source, layout, after, outer_stop):
+        stop = outer_stop
     end, note = _true_end(source, layout, first, audio.start + stated, stop)
     form = chunks.get(b"fmt ")
     if form and source.number(form.start, 2, layout.order) == _MP3_CODEC:
@@ -92,11 +99,8 @@ def find_parts(source: Source, start: int) -> list[Part]:
     if end != audio.start + stated and _ends_in_pad_byte(source, layout, form, first, end):
         end -= 1
     size = end - audio.start - skipped
-    outer_at, outer_bytes = (ds64.start, 8) if ds64 else (start + layout.name_bytes, size_bytes)
-    outer_stop = start + source.number(outer_at, outer_bytes, layout.order)
-    outer_lead = layout.header_bytes - layout.counted_bytes
-    outer_is_right = magic == b"caff" or outer_stop + outer_lead == stop
-    if size == stated and outer_is_right and not start and (magic != b"riff" or end == stop):
+    outer_is_right = magic == b"caff" or outer_stop == stop
+    if size == stated and outer_is_right and not start and (magic != b"riff" or end == source.size):
         return []
     note = "" if unknown else note
 
@@ -112,7 +116,7 @@ def find_parts(source: Source, start: int) -> list[Part]:
         return [Part([head, *pieces], note=note)]
     patches = {size_at: (size + layout.counted_bytes).to_bytes(size_bytes, layout.order)}
     if magic != b"caff":
-        patches[outer_at] = (total - outer_lead).to_bytes(outer_bytes, layout.order)
+        patches[outer_at] = (total - outer_lead).to_bytes(size_bytes, layout.order)
     header = patched(range(start, first - skipped), patches)
     return [Part([*header, range(first, stop)], note=note)]
 
