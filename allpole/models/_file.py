@@ -11,6 +11,7 @@ from allpole._io.files import StrPath, atomic_write, check_input, file_errors
 from allpole.models._fields import Fields, as_json
 from allpole.models._model import Effect, Model
 from allpole.models._plain import PlainEffect
+from allpole.models._text import MOST_BYTES, check_size, parse
 from allpole.models.compressor._plain import PlainCompressor
 from allpole.models.phaser._plain import PlainPhaser
 
@@ -30,7 +31,6 @@ _FORMAT = "allpole-model"
 _VERSION = 1
 _CLASS_NAMES = {"compressor": "Compressor", "phaser": "Phaser", "synth": "SynthLine"}
 _PLAIN: dict[str, type[PlainEffect]] = {"compressor": PlainCompressor, "phaser": PlainPhaser}
-_MAX_BYTES = 2**28
 _MAX_OFFSET_SAMPLES = 2**16
 
 
@@ -52,11 +52,13 @@ def save(model: Model, path: StrPath) -> None:
         )
     document = _document(model)
     try:
-        _build(document, plain=True)
+        _build(Fields(document), plain=True)
+        content = (_lay_out(document) + "\n").encode()
+        check_size(content)
     except ArgumentError as error:
         raise ArgumentError(f"the {model.kind} cannot be saved: {error}") from None
     with atomic_write(path) as draft:
-        draft.write_text(_lay_out(document) + "\n", encoding="utf-8")
+        draft.write_bytes(content)
 
 
 def load(path: StrPath) -> Any:
@@ -66,7 +68,7 @@ def load(path: StrPath) -> Any:
     ----------
     path
         A file from `save` or `allpole fit`, in UTF-8, UTF-16 or UTF-32, with or without a
-        byte-order mark.
+        byte-order mark. It may have been edited by hand, with comments and trailing commas.
 
     Returns
     -------
@@ -74,21 +76,21 @@ def load(path: StrPath) -> Any:
         The model, on the CPU, with float64 parameters. Where Torch is not installed, a compressor
         or a phaser has the same settings and methods, but takes NumPy arrays and does not train.
     """
-    return _load(path, lambda document: _build(document, plain=not is_installed("torch")))
+    return _load(path, lambda fields: _build(fields, plain=not is_installed("torch")))
 
 
 def load_plain_effect(path: StrPath) -> Any:
     """Read a compressor or a phaser without Torch. For a synth, return None."""
-    return _load(path, lambda doc: _build(doc, plain=True) if _open(doc)[1] in _PLAIN else None)
+    return _load(path, lambda top: _build(top, plain=True) if _kind(top) in _PLAIN else None)
 
 
-def _load(path: StrPath, build: Callable[[Any], Any]) -> Any:
+def _load(path: StrPath, build: Callable[[Fields], Any]) -> Any:
     source = check_input(path)
-    with file_errors("read", path):
-        # A long recording named by mistake is not worth reading.
-        content = source.read_bytes() if source.stat().st_size <= _MAX_BYTES else b""
+    with file_errors("read", path), source.open("rb") as stream:
+        content = stream.read(MOST_BYTES + 1)
     try:
-        model = build(_parse(content))
+        document = parse(content)
+        model = build(Fields(document if isinstance(document, dict) else {}, lenient=True))
     except ArgumentError as error:
         raise FileError(f"cannot load the model {path}: {error}") from None
     if isinstance(model, Effect):
@@ -98,7 +100,7 @@ def _load(path: StrPath, build: Callable[[Any], Any]) -> Any:
 
 def converted(effect: Effect, *, plain: bool) -> Any:
     """Return a copy of an effect, as a plain effect or as a Torch module."""
-    return _build(_document(effect), plain=plain)
+    return _build(Fields(_document(effect)), plain=plain)
 
 
 def _document(model: Model) -> dict[str, Any]:
@@ -108,45 +110,18 @@ def _document(model: Model) -> dict[str, Any]:
     return as_json(frame | rest)
 
 
-def _parse(content: bytes) -> Any:
-    try:
-        return json.loads(content, object_pairs_hook=_reject_repeats)
-    except ArgumentError:
-        raise
-    except (ValueError, RecursionError) as error:
-        if isinstance(error, json.JSONDecodeError) and (
-            _FORMAT in error.doc or error.doc.lstrip().startswith("{")
-        ):
-            is_comment = error.doc.startswith(("//", "/*", "#"), error.pos)
-            cause = "JSON has no comments" if is_comment else error.msg
-            raise ArgumentError(
-                f"its JSON is broken at line {error.lineno}, column {error.colno} ({cause})"
-            ) from None
-        raise ArgumentError("it is not JSON; give a file that allpole fit wrote") from None
-
-
-def _reject_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    values = {}
-    for name, value in pairs:
-        if name in values:
-            raise ArgumentError(f"the field {json.dumps(name)} appears twice; remove one")
-        values[name] = value
-    return values
-
-
-def _open(document: Any) -> tuple[Fields, str]:
-    """Check the format and the version, and return the fields and the model's kind."""
-    if not isinstance(document, dict) or "format" not in document:
+def _kind(fields: Fields) -> str:
+    """Check the format and the version, and return the model's kind."""
+    if not fields.has("format"):
         raise ArgumentError(f'it lacks "format": "{_FORMAT}"; give a file that allpole fit wrote')
-    fields = Fields(document)
     fields.choice("format", [_FORMAT])
     if fields.integer("version") != _VERSION:
         raise fields.error("version", f"{_VERSION}; a later version needs a newer allpole")
-    return fields, fields.choice("model", list(_CLASS_NAMES))
+    return fields.choice("model", list(_CLASS_NAMES))
 
 
-def _build(document: Any, *, plain: bool) -> Model:
-    fields, kind = _open(document)
+def _build(fields: Fields, *, plain: bool) -> Model:
+    kind = _kind(fields)
     sample_rate = fields.number("sample_rate", least=1, most=1e8)
     parameters = fields.section("parameters")
     if plain and kind in _PLAIN:

@@ -71,7 +71,7 @@ def test_a_saved_model_sounds_the_same(path, form):
     ("old", "new", "message"),
     [
         ('"version": 1', '"version": 2', "version is 2, .* newer allpole"),
-        ('"version": 1', '"version": "1"', "version is .* without quotes"),
+        ('"version": 1', '"version": "one"', 'version is "one", but must be a finite number'),
         ('"compressor"', '"flanger"', 'model is "flanger", but must be "compressor" or'),
         ('"format"', '"kind"', 'it lacks "format"'),
         ("8000.0", "0", "sample_rate is 0"),
@@ -86,7 +86,7 @@ def test_a_saved_model_sounds_the_same(path, form):
         ("true", "1", "parameters.inverted is 1, but must be true or false"),
         ("0.35", "null", r"parameters.taps\[1\] is null"),
         ("[0.7, 0.35, -0.05]", "[]", "parameters.taps is .* one or more"),
-        ('{\n  "format"', '// My LA-2A\n{"format"', "line 1, .*no comments"),
+        ('{\n  "format"', 'My LA-2A\n{"format"', "broken at line 1, column 1"),
         (VERSION_1[200:], "", "its JSON is broken"),
         (VERSION_1, "RIFF", "it is not JSON"),
         (VERSION_1, "[]", 'it lacks "format"'),

@@ -11,6 +11,8 @@ from allpole.protocol import Array
 TAP_COUNT = 8
 MOST_DB = 300.0  # As a power, this still fits float32.
 
+_MOST_TAPS = 2**16
+
 
 class Settings(NamedTuple):
     """The fields of the model file. The paper's form ends at `makeup_db`."""
@@ -70,7 +72,7 @@ def read_settings(fields: Fields) -> Settings:
     """Check the "parameters" of a model file."""
     form = fields.choice("form", ["default", "paper"])
     values = {
-        name: fields.array(name, [None])
+        name: fields.series(name, _MOST_TAPS)
         if name == "taps"
         else np.float64(fields.number(name, least=RANGES[name].least, most=RANGES[name].most))
         for name in NAMES[form]

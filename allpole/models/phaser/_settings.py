@@ -11,6 +11,8 @@ from allpole.protocol import Array
 MLP_WIDTHS = (1, 8, 8, 8, 1)
 
 _MAX_STAGES = 24
+_MAX_SHELVES = 64
+_MAX_POINTS = 2**16
 
 
 class Settings(NamedTuple):
@@ -73,17 +75,19 @@ def read_settings(fields: Fields) -> Settings | PaperSettings:
     values |= numbers("rate_hz", "loop_highpass_hz", "highpass_hz", above=0)
     values |= numbers("phase_cycles", "dry_gain", "loop_gain", "wet_gain")
     values |= numbers("loop_delay_samples", least=0, most=1)
-    values |= {name: fields.array(name, [None], above=0) for name in ("sweep_hz", "shelf_hz")}
+    values["sweep_hz"] = fields.series("sweep_hz", _MAX_POINTS, above=0)
+    values["shelf_hz"] = fields.series("shelf_hz", _MAX_SHELVES, above=0)
     values["shelf_gain"] = fields.array("shelf_gain", [len(values["shelf_hz"])])
     if fields.has("drift_cycles"):
-        values["drift_cycles"] = fields.array("drift_cycles", [None])
+        values["drift_cycles"] = fields.series("drift_cycles", _MAX_POINTS)
     if fields.has("drift_cycles") or fields.has("drift_step_s"):
         values["drift_step_s"] = fields.number("drift_step_s", above=0)
     return Settings(form, fields.integer("stages", least=1, most=_MAX_STAGES), **values)
 
 
 def _read_layers(fields: Fields) -> list[dict[str, Array]]:
-    layers, shapes = fields.sections("mlp"), list(itertools.pairwise(MLP_WIDTHS))
+    shapes = list(itertools.pairwise(MLP_WIDTHS))
+    layers = fields.sections("mlp", len(shapes))
     if len(layers) != len(shapes):
         raise fields.error("mlp", f"a list of {len(shapes)} layers")
     return [

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
@@ -22,7 +22,11 @@ CURVE_NAMES = {"lowpass": ("cutoff_hz", "q"), "biquad": ("cutoff_hz", "q", "low"
 
 # How long the filter may ring after the envelope has ended, unless another note starts.
 _RING_S = 0.25
-_LONGEST_SAMPLES = 2**40
+# A line is played into memory whole, and the note that is playing takes many times its own size.
+_LONGEST_SAMPLES = 2**27
+_LONGEST_NOTE_SAMPLES = 2**22
+_MOST_NOTES = 20_000
+_MOST_CURVE_POINTS = 2**17
 _PITCH_LIMITS = (-24, 151)  # MIDI's range and two octaves: 2 Hz to 50 kHz.
 _BOUNDS: dict[str, dict[str, float]] = {
     "start_s": {"least": 0, "most": 1e9},
@@ -123,14 +127,19 @@ class SynthLine(Model, torch.nn.Module):
         if not abs(cutoff_octaves) <= 10:
             raise ArgumentError(f"the cutoff shift is {cutoff_octaves}; give -10 to 10 octaves")
         audio = torch.from_numpy(np.zeros(self.length))
+        for note, start, length in self._spans():
+            patch = self._patch(note, length, transpose_semitones, cutoff_octaves)
+            audio[start : start + length] = self.synth(patch, length)
+        return audio
+
+    def _spans(self) -> Iterator[tuple[LineNote, int, int]]:
+        """Yield the notes in order, each with its first sample and how many it sounds for."""
         notes = sorted(self.notes, key=lambda note: note.start_s)
         starts = [min(round(note.start_s * self.sample_rate), self.length) for note in notes]
         spans = itertools.pairwise([*starts, self.length])
         for note, (start, stop) in zip(notes, spans, strict=True):
             length = min(stop - start, round((note.duration_s + _RING_S) * self.sample_rate))
-            patch = self._patch(note, length, transpose_semitones, cutoff_octaves)
-            audio[start : start + length] = self.synth(patch, length)
-        return audio
+            yield note, start, length
 
     def _patch(self, note: LineNote, length: int, semitones: float, octaves: float) -> Patch:
         if not _PITCH_LIMITS[0] <= note.midi_pitch + semitones <= _PITCH_LIMITS[1]:
@@ -166,15 +175,22 @@ class SynthLine(Model, torch.nn.Module):
             LineNote(
                 **{name: note.number(name, **limits) for name, limits in _BOUNDS.items()},
                 curves={
-                    name: note.array(name, [None], **bounds.get(name, {}))
+                    name: note.series(name, _MOST_CURVE_POINTS, **bounds.get(name, {}))
                     for name in CURVE_NAMES[filter]
                 },
             )
-            for note in fields.sections("notes")
+            for note in fields.sections("notes", _MOST_NOTES)
         ]
         length = fields.integer("length_samples", least=1, most=_LONGEST_SAMPLES)
-        hop = fields.integer("hop_samples", least=1, most=_LONGEST_SAMPLES)
-        return cls(sample_rate, notes, length=length, filter=filter, hop=hop)
+        hop = fields.integer("hop_samples", least=1, most=_LONGEST_NOTE_SAMPLES)
+        line = cls(sample_rate, notes, length=length, filter=filter, hop=hop)
+        for note, _, sounding in line._spans():
+            if sounding > _LONGEST_NOTE_SAMPLES:
+                raise ArgumentError(
+                    f"the note at {note.start_s:g} s sounds for {sounding:,} samples, but the "
+                    f"limit is {_LONGEST_NOTE_SAMPLES:,}; shorten its duration_s"
+                )
+        return line
 
 
 def check_line_filter(filter: Any) -> Any:
