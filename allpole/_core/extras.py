@@ -9,7 +9,6 @@ _INSTALL_HINTS = {
     "cupy": 'pip install ".[cuda12]" or ".[cuda13]" in a checkout of allpole',
     "hypothesis": 'pip install ".[verify]" in a checkout of allpole',
     "matplotlib": 'pip install ".[plot]" in a checkout of allpole',
-    "mido": 'pip install ".[torch]" in a checkout of allpole',
     "torch": 'pip install ".[torch]" in a checkout of allpole',
 }
 

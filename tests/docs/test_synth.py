@@ -23,7 +23,7 @@ def shorten(text):
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     soundfile.write("bass.wav", known_line()().numpy(), RATE)
-    (tmp_path / "notes.csv").write_text(fenced("docs/synth.md", "csv")[0])
+    (tmp_path / "notes.csv").write_text(fenced("docs/notes.md", "csv")[0])
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -116,18 +116,21 @@ def _read_takes(audio_paths: list[str], notes_paths: list[Any], part: int | None
     from scipy.signal import resample_poly
 
     from allpole._io.audio import read_audio
-    from allpole.fitting import read_notes
+    from allpole.fitting.notes._file import read_notes_with_remarks
     from allpole.fitting.synth._take import make_take
 
     takes: list[Take] = []
     for audio_path, notes_path in zip(audio_paths, notes_paths, strict=True):
         samples, own_rate = read_audio(audio_path)
         rate = int(takes[0].sample_rate) if takes else own_rate
-        notes = None if notes_path is None else read_notes(notes_path, part=part)
+        notes, remarks = (
+            (None, []) if notes_path is None else read_notes_with_remarks(notes_path, part)
+        )
         try:
             takes.append(make_take(resample_poly(samples, rate, own_rate, axis=-1), rate, notes))
         except ArgumentError as error:
             raise FileError(f"cannot use {audio_path}: {error}") from None
+        takes[-1].remarks[:0] = remarks
     return takes
 
 

@@ -72,12 +72,15 @@ def run(args: argparse.Namespace) -> int:
     check_files(args, [args.audio, args.notes, args.encoder])
     require("torch", "allpole fit synth")
     from allpole._io.audio import read_audio
-    from allpole.fitting import fit_synth, read_notes
+    from allpole.fitting import fit_synth
+    from allpole.fitting.notes._file import read_notes_with_remarks
     from allpole.models import SynthEncoder, save
 
     started = time.perf_counter()
     audio = read_audio(args.audio)
-    notes = None if args.notes is None else read_notes(args.notes, part=args.part)
+    notes, remarks = (
+        (None, []) if args.notes is None else read_notes_with_remarks(args.notes, args.part)
+    )
     encoder = None if args.encoder is None else SynthEncoder.load(args.encoder)
     with progress("Fitting", "listening to the notes") as update:
         fit = fit_synth(
@@ -95,7 +98,7 @@ def run(args: argparse.Namespace) -> int:
         "mss": fit.mss,
         "notes": [{name: row[name] for name in _COLUMNS} for row in rows],
         "corrections": [correction._asdict() for correction in fit.corrections],
-        "remarks": fit.remarks,
+        "remarks": [*remarks, *fit.remarks],
         "interrupted": fit.interrupted,
     }
     return finish(args, report, _print_report, started, ("synth", audio.samples.mean(0), fit))

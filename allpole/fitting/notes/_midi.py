@@ -1,17 +1,24 @@
 """The notes of a MIDI file. A part is one channel of one track."""
 
-import io
 import math
+from bisect import bisect_right
 from collections import defaultdict, deque
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-from allpole._core.extras import require
 from allpole._errors import ArgumentError
-
-_Row = tuple[float, float, float]  # The fields of a `Note`.
+from allpole.fitting.notes._midi_events import (
+    CONTROLLER,
+    NOTE_OFF,
+    NOTE_ON,
+    Event,
+    Track,
+    read_tracks,
+)
+from allpole.fitting.notes._note import Note, summarise
 
 _DRUM_CHANNEL = 9
+_SILENCERS = (120, 123)  # The controllers "all sound off" and "all notes off".
 # Parts that overlap for less of their time take turns, as the channels of one MPE voice do.
 _MOST_OVERLAP = 0.2
 
@@ -19,17 +26,30 @@ _MOST_OVERLAP = 0.2
 class _Part(NamedTuple):
     name: str
     channel: int
-    notes: list[_Row]
+    events: list[Event]  # With the controllers and pitch bends.
+    notes: list[Note]
+    findings: list[tuple[str, float]]
 
 
-def parse_midi(content: bytes, part: int | None) -> list[_Row]:
-    """Return the notes of one part, counted from 1, or of all if they make a single line."""
-    parts = _read_parts(content)
-    parts = [one for one in parts if one.channel != _DRUM_CHANNEL] or parts
+def parse_midi(content: bytes, part: int | None) -> tuple[list[Note], list[str]]:
+    """Return the notes of one part, counted from 1, or of all if they make a line, and remarks."""
+    tracks, remarks = read_tracks(content)
+    end_s = max(track.end_s for track in tracks)
+    parts = [one for track in tracks for one in _split_channels(track, end_s)]
+    pitched = [one for one in parts if one.channel != _DRUM_CHANNEL]
+    if any(one.notes for one in pitched):
+        parts = pitched
+    chosen = _choose([one for one in parts if one.notes], part)
+    findings = [found for one in (parts if part is None else chosen) for found in one.findings]
+    notes = [note for one in chosen for note in one.notes]
+    return notes, remarks + summarise(findings, "at {:.3f} s")
+
+
+def _choose(parts: list[_Part], part: int | None) -> list[_Part]:
     if not parts or (part is None and _take_turns(parts)):
-        return [note for one in parts for note in one.notes]
+        return parts
     if part is not None and part in range(1, len(parts) + 1):
-        return parts[int(part) - 1].notes
+        return [parts[int(part) - 1]]
     listing = "; ".join(
         f"{number} is {one.name}, with pitches {min(pitches)} to {max(pitches)}"
         for number, one in enumerate(parts, start=1)
@@ -39,54 +59,78 @@ def parse_midi(content: bytes, part: int | None) -> list[_Row]:
     raise ArgumentError(f"{problem} ({listing}); choose one with --part, or part= in Python")
 
 
-def _read_parts(content: bytes) -> list[_Part]:
-    mido = require("mido", "reading a MIDI file")
-    try:
-        midi = mido.MidiFile(file=io.BytesIO(content), clip=True)
-        # Any track's tempo rules them all. Merging and iterating turn ticks into seconds.
-        now_ticks, last_ticks, tempi = 0, 0, []
-        for message in midi.merged_track:
-            now_ticks += message.time
-            if message.type == "set_tempo":
-                tempi.append(message.copy(time=now_ticks - last_ticks))
-                last_ticks = now_ticks
-        tracks = [
-            list(mido.MidiFile(ticks_per_beat=midi.ticks_per_beat, tracks=[track, tempi]))
-            for track in midi.tracks
-        ]
-    except Exception as error:  # mido has no error class; damage raises half a dozen built-in ones.
-        cause = str(error) or "it ends too early"
-        raise ArgumentError(f"the MIDI data cannot be played ({cause}); export it again") from None
-    if midi.ticks_per_beat < 0:
-        raise ArgumentError("it is timed in SMPTE frames; export it with timing in beats")
-    return [
-        _Part(f"{repr(track.name) if track.name else 'a track'} on channel {key + 1}", key, notes)
-        for track, messages in zip(midi.tracks, tracks, strict=True)
-        for key, notes in sorted(_pair_messages(messages).items())
-    ]
+def _split_channels(track: Track, file_end_s: float) -> Iterator[_Part]:
+    channels: defaultdict[int, list[Event]] = defaultdict(list)
+    for event in track.events:
+        channels[event.channel].append(event)
+    for channel, events in sorted(channels.items()):
+        name = f"{repr(track.name) if track.name else 'a track'} on channel {channel + 1}"
+        part = _Part(name, channel, events, [], [])
+        keys: defaultdict[int, list[Event]] = defaultdict(list)
+        stops_s = [track.end_s, file_end_s]
+        for event in events:
+            if event.kind in (NOTE_ON, NOTE_OFF):
+                keys[event.number].append(event)
+            elif event.kind == CONTROLLER and event.number in _SILENCERS:
+                stops_s.append(event.time_s)
+        stops_s.sort()
+        for pitch, presses in keys.items():
+            _add_notes(part, pitch, presses, stops_s)
+        yield part
 
 
-def _pair_messages(messages: Iterable[Any]) -> dict[int, list[_Row]]:
-    """Return each channel's notes. One that is never released lasts to the end."""
-    notes: defaultdict[int, list[_Row]] = defaultdict(list)
-    held: defaultdict[tuple[int, int], deque[float]] = defaultdict(deque)
-    now_s = 0.0
+def _add_notes(part: _Part, pitch: int, events: list[Event], stops_s: list[float]) -> None:
+    for start_s, end_s, is_released in _pair(events, stops_s):
+        if pitch > 127:
+            part.findings.append(("Left out {} with a pitch over 127", start_s))
+        elif end_s <= start_s:
+            part.findings.append(("Left out {} of no length", start_s))
+        else:
+            part.notes.append(Note(start_s, end_s - start_s, pitch))
+            if not is_released:
+                part.findings.append(("Guessed the end of {} with no release", start_s))
 
-    def release(channel: int, pitch: int) -> None:
-        start_s = held[channel, pitch].popleft()
-        if now_s > start_s:
-            notes[channel].append((start_s, now_s - start_s, pitch))
 
-    for message in messages:
-        now_s += message.time
-        if message.type == "note_on" and message.velocity > 0:
-            held[message.channel, message.note].append(now_s)
-        elif message.type in ("note_on", "note_off") and held[message.channel, message.note]:
-            release(message.channel, message.note)
-    for key, starts in held.items():
-        while starts:
-            release(*key)
-    return notes
+def _pair(events: list[Event], stops_s: list[float]) -> Iterator[tuple[float, float, bool]]:
+    """Yield the start and end of each note of one key, and whether it was released."""
+    unreleased = _find_unreleased(events)
+    held: deque[float] = deque()
+    stray_s = None
+    for index, event in enumerate(events):
+        now_s = event.time_s
+        if event.kind == NOTE_OFF:
+            if held:
+                yield held.popleft(), now_s, True
+            else:
+                stray_s = now_s
+        elif index not in unreleased:
+            held.append(now_s)
+        elif now_s == stray_s:  # Writers that sort releases first turn an empty note round.
+            yield now_s, now_s, True
+        else:
+            # It lasts until its key is struck again, or everything stops.
+            stop_s = stops_s[min(bisect_right(stops_s, now_s), len(stops_s) - 1)]
+            later = (events[i] for i in range(index + 1, len(events)))
+            again_s = next((one.time_s for one in later if one.kind == NOTE_ON), math.inf)
+            yield now_s, min(stop_s, again_s), False
+
+
+def _find_unreleased(events: list[Event]) -> set[int]:
+    """Return the note-ons of one key that are left when each release takes the latest one.
+
+    Were they queued with the others, each later note would get its successor's release.
+    """
+    earlier: list[int] = []
+    fresh: list[int] = []  # A release prefers a note that did not start at the same instant.
+    for index, event in enumerate(events):
+        if fresh and events[fresh[0]].time_s < event.time_s:
+            earlier += fresh
+            fresh = []
+        if event.kind == NOTE_ON:
+            fresh.append(index)
+        elif earlier or fresh:
+            (earlier or fresh).pop()
+    return {*earlier, *fresh}
 
 
 def _take_turns(parts: list[_Part]) -> bool:
@@ -95,7 +139,7 @@ def _take_turns(parts: list[_Part]) -> bool:
     return sum(apart_s) - together_s <= _MOST_OVERLAP * (sum(apart_s) - max(apart_s))
 
 
-def _sounding_s(notes: Iterable[_Row]) -> float:
+def _sounding_s(notes: Iterable[Note]) -> float:
     total_s, until_s = 0.0, -math.inf
     for start_s, duration_s, _ in sorted(notes):
         total_s += max(0.0, start_s + duration_s - max(start_s, until_s))

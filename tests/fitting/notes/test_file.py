@@ -1,8 +1,6 @@
-import mido
-import numpy as np
 import pytest
 
-from allpole import FileError
+from allpole import AllpoleWarning, FileError
 from allpole.fitting import read_notes
 
 NOTES = [(0.0, 0.125, 45.0), (0.25, 1.5, 33.5)]
@@ -18,7 +16,14 @@ SPELLINGS = {
     "title and empty rows": f"sep=,\nBasse r\xe9sonante,,\n,,\n{PLAIN},,\n\n".encode("cp1252"),
     "typed": b"Start (s), Duration (s), MIDI pitch\n# intro\n0 s, .125, 45\n2.5E-1, 1.5, +33.5",
     "more columns, reordered": b",pitch,name,start_s,duration_s\n0,33.5,b,.25,1.5\n1,45,a,0,.125",
-    "no header": b"0 0.125 45\n0.25   1.5 33.5",
+    "spaces": b"start duration pitch\n0 0.125 45\n0.25   1.5 33.5",
+    "durations before ends": b"start,end,duration,label,pitch\n0,9,.125,a,45\n.25,9,1.5,b,33.5",
+    "a header typed above tabs": b"start_s,end_s,midi_pitch\n0\t0,125\tA2\n0,25\t1,75\t33,5",
+    "Audacity": b"0.000000\t0.125000\tA2\n\\\t80.0\t900.0\n0.250000\t1.750000\t33.5\n",
+    **{
+        end: f"onset,{end},note\n0,0.125,A2\n0.25,1.75,33.5".encode()
+        for end in ("end_s", "end", "Stop", "offset", "End time (s)")
+    },
     "a row of units": PLAIN.replace("pitch", "pitch\n[s],seconds,").encode(),
     "a code fence": f"```csv\n{PLAIN}```".encode(),
     "remarks": f"{PLAIN}#outro, slower\n# TODO, fix\n###\n#1,1,40".encode(),
@@ -48,8 +53,13 @@ def test_a_csv_reads_the_same_however_it_was_saved(tmp_path, content):
         (PLAIN + '"1,200.5",1,40', "no thousands separator"),
         (PLAIN.replace("pitch", "pitch\nms,ms,"), "line 2: start_s is 'ms'"),
         (PLAIN + "1,1,440", "not hertz"),
-        (PLAIN + "1,1,C#2", "octaves differently"),
-        ("start,end,pitch\n0,1,40", "needs the header"),
+        (PLAIN + "1,1,H2", "line 4: .* a name such as C#2"),
+        (PLAIN + "1,1,C-2", "from C-1 to G9"),
+        ("0 0.125 45\n0.25   1.5 33.5", "durations or ends; add the header"),
+        ("0.5\t0.7\t45\n0.75\t0.95\t47", "durations or ends"),
+        ("0.5\t0.7\t45\n0.75\t0.75\t47", "durations or ends"),
+        ("1.000000\t1.000000\t45", "no notes.*point label"),
+        ("start,end,pitch\n2,1,40", "line 2: end_s is 1, before the start"),
         ("start_ms,duration_ms,pitch\n0,100,40", "needs the header"),
         ("PK\x03\x04", "save the sheet as CSV"),
         ("RIFF\0\0\0\0WAVE", "neither MIDI nor text"),
@@ -62,38 +72,50 @@ def test_a_bad_file_is_refused_with_its_cause(tmp_path, content, words):
         read_notes(tmp_path / "notes.csv")
 
 
-def on(note, time, velocity=90, channel=0):
-    return mido.Message("note_on", note=note, time=time, velocity=velocity, channel=channel)
+def read(tmp_path, text):
+    (tmp_path / "notes.txt").write_text(text, encoding="utf-8")
+    return read_notes(tmp_path / "notes.txt")
 
 
-def test_parts_that_take_turns_are_one_line_and_others_must_be_chosen(tmp_path):
-    def save(lead_start):
-        bass = [mido.MetaMessage("track_name", name="Bass"), on(33, 0), on(33, 480, 0)]
-        lead = [on(72, lead_start, channel=3), on(72, 480, 0, channel=3)]
-        mido.MidiFile(tracks=[mido.MidiTrack(bass), mido.MidiTrack(lead)]).save(path)
-
-    path = tmp_path / "song.mid"
-    save(lead_start=456)
-    np.testing.assert_allclose(read_notes(path), [(0, 0.5, 33), (0.475, 0.5, 72)])
-    save(lead_start=240)
-    assert read_notes(path, part=2) == [(0.25, 0.5, 72)]
-    for part, words in [(None, "at once"), (0, "no part 0"), (3, "no part 3")]:
-        with pytest.raises(FileError, match=f"{words} .1 is 'Bass' on channel 1.*--part"):
-            read_notes(path, part=part)
+NAMES = {"A4": 69, "C#2": 37, "Db2": 37, "c♯2": 37, "DB2": 37, "B♭2": 46, "bb2": 46, "BB2": 46}
+NAMES |= {"B2": 47, "b2": 47, "bbb2": 45, "Cb4": 59, "B#3": 60, "C-1": 0, "d#-1": 3, "G9": 127}
 
 
-def test_midi_follows_its_tempo_map_and_leaves_out_drums(tmp_path):
-    tempo = [mido.MetaMessage("set_tempo", tempo=1_000_000, time=480)]
-    drums = [on(36, 0, channel=9), on(36, 10, 0, channel=9)]
-    bass = [
-        on(45, 0),
-        on(45, 120, velocity=0),
-        on(33, 120),
-        mido.Message("note_off", note=33, time=480),
-        on(40, 0),
-        mido.MetaMessage("end_of_track", time=240),
+@pytest.mark.parametrize(("name", "pitch"), NAMES.items())
+def test_note_names(tmp_path, name, pitch):
+    assert read(tmp_path, f"1,0.5,{name}") == [(1, 0.5, pitch)]
+
+
+@pytest.mark.parametrize("delimiter", ",;\t ")
+@pytest.mark.parametrize(
+    "notes", [[(0, 2, 45)], [(0, 0.25, 45), (0.25, 0.25, 47)], [(0, 2, 45), (1, 0.5, 47)]]
+)
+def test_a_column_that_cannot_hold_ends_holds_durations(tmp_path, delimiter, notes):
+    text = "\n".join(f"{start:f} {duration:f} {pitch}" for start, duration, pitch in notes)
+    assert read(tmp_path, text.replace(" ", delimiter)) == notes
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_labels_that_are_no_notes_are_reported(tmp_path, mark):
+    labels = [(0, 0, ""), (0.5, 0.7, 45), (0.6, 2, "verse one"), (0.75, 0.95, "B2"), (1, 1, 40)]
+    text = "".join(f"{start:f}\t{end:f}\t{label}\n" for start, end, label in labels)
+    with pytest.warns(AllpoleWarning) as caught:
+        assert read(tmp_path, text.replace(".", mark)) == [(0.5, 0.2, 45), (0.75, 0.2, 47)]
+    assert [str(one.message).split(": ")[-1] for one in caught] == [
+        "Left out 2 notes of no length, such as a point label, the first on line 1.",
+        "Left out 1 note whose label is no pitch, on line 3.",
     ]
-    tracks = [mido.MidiTrack(track) for track in (tempo, drums, bass)]
-    mido.MidiFile(ticks_per_beat=480, tracks=tracks).save(tmp_path / "line.mid")
-    expected = [(0, 0.125, 45), (0.25, 0.75, 33), (1, 0.5, 40)]
-    np.testing.assert_allclose(read_notes(tmp_path / "line.mid"), expected)
+
+
+@pytest.mark.parametrize(
+    ("piece", "count", "limit"),
+    [
+        ("1,1,45\n", 100_001, "100,000 notes"),
+        ("\n", 300_001, "300,000 lines"),
+        ("1", 10_001, "10,000 characters"),
+        (" ", 16_000_001, "16,000,000 bytes"),
+    ],
+)
+def test_limits(tmp_path, piece, count, limit):
+    with pytest.raises(FileError, match=f"limit of {limit}"):
+        read(tmp_path, piece * count)

@@ -1,0 +1,269 @@
+"""The channel events of a Standard MIDI File, timed in seconds.
+
+Two kept readers were tried first. mido 1.3.3 drops the delta time of an unknown meta event, and
+refuses a key of 8 sharps or an unknown chunk. symusic 0.6.0 pairs notes itself, so one that is
+never released stretches the next ones, and it refuses SMPTE timing. Both refuse a whole file for
+one pitch over 127, a wrong track length or an RMID wrapper. Mending that from outside means
+walking every event, which is all that this module does.
+"""
+
+import re
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from allpole._errors import ArgumentError
+from allpole.fitting.notes._note import MOST_NOTES, check_count
+
+NOTE_OFF, NOTE_ON, CONTROLLER, PITCH_BEND = 0x80, 0x90, 0xB0, 0xE0
+MOST_EVENTS = 500_000
+MOST_TRACKS = 10_000
+
+_PROGRAM, _PRESSURE, _SYSEX, _ESCAPE, _META = 0xC0, 0xD0, 0xF0, 0xF7, 0xFF
+_SYSTEM_LENGTHS = {0xF1: 1, 0xF2: 2, 0xF3: 1}
+_TRACK_NAME, _END_OF_TRACK, _TEMPO = 0x03, 0x2F, 0x51
+_END_MARK = b"\xff\x2f\x00"
+_DEFAULT_BEAT_US = 500_000
+_CHUNK_NAME = re.compile(rb"[ -~]{4}")
+
+
+class Event(NamedTuple):
+    """A note-on, a note-off, a controller's change or a pitch bend.
+
+    `number` is the pitch, which is over 127 if damaged, or the controller, or 0 for a bend.
+    `value` is the velocity, the controller's value, or the bend from -8192 to 8191.
+    A note-on of velocity 0 is given as a note-off.
+    """
+
+    time_s: float
+    kind: int
+    channel: int
+    number: int
+    value: int
+
+
+class Track(NamedTuple):
+    """A track, with its events in the file's order."""
+
+    name: str
+    events: list[Event]
+    end_s: float
+
+
+@dataclass
+class _Scan:
+    """One reading of a track, timed in ticks."""
+
+    stop: int  # The byte after the last one read.
+    name: str = ""
+    messages: list[tuple[int, int, int, int]] = field(default_factory=list)
+    tempi: list[tuple[int, int]] = field(default_factory=list)
+    end_tick: int = 0
+    event_count: int = 0
+    bad_bytes: int = 0
+    has_bad_tempo: bool = False
+    has_system_bytes: bool = False
+    is_cut: bool = False
+
+
+def find_header(content: bytes) -> int | None:
+    """Return where the MIDI data starts, behind any wrapper, or None if there is none."""
+    if content.startswith(b"MThd"):
+        return 0
+    is_rmid = content.startswith(b"RIFF") and content.startswith(b"RMID", 8)
+    start = content.find(b"MThd") if is_rmid else content.find(b"MThd\0\0\0\6", 0, 4096)
+    return None if start < 0 else start
+
+
+def read_tracks(content: bytes) -> tuple[list[Track], list[str]]:
+    """Return the tracks of data that starts with its header, and remarks on what was lost."""
+    scans = list(_scan_tracks(content))
+    if not scans:
+        raise ArgumentError("the MIDI data holds no track; export it again")
+    # Any track's tempo rules them all, but in format 2, whose tracks are separate pieces.
+    division, are_separate = content[12:14], content[8:10] == b"\0\2"
+    common = _make_clock(division, [tempo for scan in scans for tempo in scan.tempi])
+    tracks, remarks = [], []
+    for number, scan in enumerate(scans, start=1):
+        seconds = _make_clock(division, scan.tempi) if are_separate else common
+        events = [_make_event(seconds(tick), *message) for tick, *message in scan.messages]
+        tracks.append(Track(scan.name, events, seconds(scan.end_tick)))
+        if scan.is_cut:
+            remarks.append(
+                f"Left out the rest of track {number}, "
+                f"which is damaged or cut off after {tracks[-1].end_s:.3f} s."
+            )
+    if any(scan.has_bad_tempo for scan in scans):
+        remarks.append("Ignored a tempo that cannot be read, so the times may be wrong.")
+    return tracks, remarks
+
+
+def _make_event(time_s: float, status: int, first: int, second: int) -> Event:
+    kind, channel, value = status & 0xF0, status & 0x0F, min(second, 127)
+    if kind == PITCH_BEND:
+        return Event(time_s, kind, channel, 0, 128 * value + min(first, 127) - 8192)
+    return Event(time_s, NOTE_OFF if kind == NOTE_ON and not value else kind, channel, first, value)
+
+
+def _make_clock(division: bytes, tempi: list[tuple[int, int]]) -> Callable[[int], float]:
+    """Return the function from ticks to seconds. A tempo is a tick and a beat's microseconds."""
+    is_smpte = division[0] > 127
+    resolution = division[1] if is_smpte else int.from_bytes(division, "big")
+    if not resolution:
+        raise ArgumentError("the MIDI header gives a tick no length; export it again")
+    if is_smpte:
+        frames = 256 - division[0]
+        frame_rate_hz = 30_000 / 1001 if frames == 29 else frames
+        return lambda tick: tick / (frame_rate_hz * resolution)
+    # Sums of whole numbers do not drift.
+    ticks, elapsed, beats_us = [0], [0], [_DEFAULT_BEAT_US]
+    for tick, beat_us in sorted(tempi, key=lambda tempo: tempo[0]):
+        elapsed.append(elapsed[-1] + (tick - ticks[-1]) * beats_us[-1])
+        ticks.append(tick)
+        beats_us.append(beat_us)
+
+    def seconds(tick: int) -> float:
+        i = bisect_right(ticks, tick) - 1
+        return (elapsed[i] + (tick - ticks[i]) * beats_us[i]) / (1_000_000 * resolution)
+
+    return seconds
+
+
+def _scan_tracks(content: bytes) -> Iterator[_Scan]:
+    """Read every track that is there, whatever number the header gives."""
+    position = chunk_count = event_count = note_count = 0
+    while position < len(content):
+        chunk_count += 1
+        check_count(chunk_count, MOST_TRACKS, "tracks and other chunks")
+        if content.startswith(b"MTrk", position) and position >= 14:
+            scan = _scan_track(content, position, MOST_EVENTS - event_count)
+            event_count += scan.event_count
+            note_count += sum(m[1] & 0xF0 == NOTE_ON and m[3] > 0 for m in scan.messages)
+            check_count(event_count, MOST_EVENTS, "MIDI events")
+            check_count(note_count, MOST_NOTES, "notes")
+            yield scan
+            position = scan.stop
+        elif _is_boundary(content, position) and _is_boundary(content, _end(content, position)):
+            position = _end(content, position)
+        else:
+            position = _next_track(content, position + 1)
+
+
+def _end(content: bytes, chunk: int) -> int:
+    """Return where a chunk says that it ends."""
+    return chunk + 8 + int.from_bytes(content[chunk + 4 : chunk + 8], "big")
+
+
+def _is_boundary(content: bytes, position: int) -> bool:
+    """Tell whether a chunk seems to start here, or the file to end."""
+    if position == len(content) or content.startswith(b"MTrk", position):
+        return True
+    return bool(_CHUNK_NAME.match(content, position)) and _end(content, position) <= len(content)
+
+
+def _next_track(content: bytes, start: int) -> int:
+    found = content.find(b"MTrk", start)
+    return len(content) if found < 0 else found
+
+
+def _scan_track(content: bytes, chunk: int, most_events: int) -> _Scan:
+    start, stated = chunk + 8, _end(content, chunk)
+    is_closed = stated > start and content.startswith(_END_MARK, stated - 3)
+    stop = stated
+    if not is_closed and (stated == start or not _is_boundary(content, stated)):
+        # The length is wrong, unless the track has no end mark and junk follows.
+        stop = _next_track(content, start)
+        if start < stated < stop and content.find(_END_MARK, start, stop) < 0:
+            stop = stated
+    body = memoryview(content)[:stop]
+    scan = _scan_events(body, start, most_events, is_closed=is_closed, stated=stated)
+    if scan.has_system_bytes and (scan.is_cut or scan.bad_bytes):
+        # Under running status, a pitch over 240 looks like a system message.
+        other = _scan_events(
+            body, start, most_events, is_closed=is_closed, stated=stated, system_as_data=True
+        )
+        return min(scan, other, key=lambda one: (one.is_cut, one.bad_bytes))
+    return scan
+
+
+def _scan_events(
+    body: memoryview,
+    position: int,
+    most_events: int,
+    *,
+    is_closed: bool,
+    stated: int,
+    system_as_data: bool = False,
+) -> _Scan:
+    scan = _Scan(stop=len(body))
+    tick = running = 0
+    try:
+        while position < len(body) and scan.event_count <= most_events:
+            scan.event_count += 1
+            delta, position = _read_quantity(body, position)
+            tick += delta
+            status = body[position]
+            is_system = _SYSEX < status < _META and status != _ESCAPE
+            if status < 0x80 or (is_system and system_as_data and running):
+                status = running
+            else:
+                position += 1
+            if not status:
+                raise IndexError("data without a status")
+            if status < _SYSEX:
+                running, kind = status, status & 0xF0
+                if kind in (_PROGRAM, _PRESSURE):
+                    position += 1
+                else:
+                    first, second = body[position], body[position + 1]
+                    position += 2
+                    scan.bad_bytes += (first > 127 and not is_system) + (second > 127)
+                    if kind in (NOTE_OFF, NOTE_ON, CONTROLLER, PITCH_BEND):
+                        scan.messages.append((tick, status, first, second))
+            elif is_system:
+                scan.has_system_bytes = True
+                position += _SYSTEM_LENGTHS.get(status, 0)
+            elif status != _META:
+                _, position = _read_data(body, position)
+            elif body[position] == _END_OF_TRACK:
+                position += 2
+                # Joined sequences leave end marks inside a track that goes on.
+                if not is_closed or body[position : position + 4] == b"MTrk":
+                    scan.stop, scan.end_tick = min(position, len(body)), tick
+                    return scan
+            else:
+                meta = body[position]
+                data, position = _read_data(body, position + 1)
+                _take_meta(scan, tick, meta, data)
+            scan.end_tick = tick
+    except IndexError:
+        scan.is_cut = True
+    scan.is_cut |= stated > len(body)
+    return scan
+
+
+def _take_meta(scan: _Scan, tick: int, meta: int, data: memoryview) -> None:
+    if meta == _TRACK_NAME and not scan.name:
+        scan.name = bytes(data[:60]).decode("latin-1")
+    elif meta == _TEMPO and len(data) >= 3 and any(data[:3]):
+        scan.tempi.append((tick, int.from_bytes(data[:3], "big")))
+    elif meta == _TEMPO:
+        scan.has_bad_tempo = True
+
+
+def _read_quantity(body: memoryview, position: int) -> tuple[int, int]:
+    """Return a number of variable length, and the position after it."""
+    value = 0
+    for index in range(position, position + 5):
+        value = value << 7 | body[index] & 0x7F
+        if body[index] < 0x80:
+            return value, index + 1
+    raise IndexError("a number without an end")
+
+
+def _read_data(body: memoryview, position: int) -> tuple[memoryview, int]:
+    length, start = _read_quantity(body, position)
+    if start + length > len(body):
+        raise IndexError("data beyond the track")
+    return body[start : start + length], start + length
