@@ -10,6 +10,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
+from allpole._core.devices import has_float64, send
 from allpole._errors import ArgumentError, ArgumentTypeError
 
 Array: TypeAlias = Any
@@ -52,6 +53,7 @@ def unify(names: Sequence[str], values: Sequence[Any]) -> tuple[str, Sequence[Ar
     """Return the library that the call belongs to, and the values as its arrays of one type.
 
     None stays None. A Python number adopts the type of the arrays, as it does in NumPy.
+    On a device that has no float64, lists and integers give single precision.
     """
     if type(values[0]) is np.ndarray:
         if _are_unified_arrays(values):
@@ -88,7 +90,21 @@ def unify(names: Sequence[str], values: Sequence[Any]) -> tuple[str, Sequence[Ar
         if value is not None and type(value) not in (int, float):
             flags |= _type_flags(name, value.dtype)
         arrays.append(value)
+    if flags & _DOUBLE and not has_float64(device):
+        _refuse_doubles(names, values, device)
+        flags &= _COMPLEX
     return library, [_convert(array, library, _TYPE_NAMES[flags], device) for array in arrays]
+
+
+def _refuse_doubles(names: Sequence[str], values: Sequence[Any], device: Any) -> None:
+    """Rounding can make a filter unstable, so an array that was made double is never rounded."""
+    for name, value in zip(names, values, strict=True):
+        is_inexact = isinstance(value, np.ndarray) and value.dtype.kind in "fc"
+        if is_inexact and _type_flags(name, value.dtype) & _DOUBLE:
+            raise ArgumentTypeError(
+                f"{name} has the type {value.dtype}, but {device} has no double precision. "
+                "Convert it to single precision, or move the tensors to the CPU."
+            )
 
 
 def _are_unified_arrays(values: Sequence[Any]) -> bool:
@@ -145,16 +161,7 @@ def _type_flags(name: str, dtype: Any) -> int:
 def _convert(value: Any, library: str, type_name: str, device: Any) -> Array:
     if value is None or library == "numpy":
         return None if value is None else np.asarray(value, type_name)
-    xp = namespace(library)
-    if library == "cupy":
-        with device:
-            return xp.asarray(value, type_name)
-    if isinstance(value, xp.Tensor):
-        return value.to(device, getattr(xp, type_name))
-    if isinstance(value, np.ndarray):
-        # Torch takes no negative strides, foreign byte order or read-only memory.
-        return xp.from_numpy(np.array(value, dtype=type_name)).to(device)
-    return xp.full((), value, dtype=getattr(xp, type_name), device=device)
+    return send(value, device, getattr(namespace(library), type_name))
 
 
 def filled(library: str, like: Array, shape: tuple[int, ...], value: float = 0) -> Array:

@@ -99,7 +99,7 @@ def _section_operands(
     """Promote and check coefficients whose names start with b or a, and fill in each None."""
     given = {name: value for name, value in sections.items() if value is not None} | others
     xp, arrays = as_operands(real=False, **(given or {"nothing": 0}))
-    found, like = dict(zip(given, arrays, strict=False)), arrays[0]
+    found, like = dict(zip(given, arrays[: len(given)], strict=True)), arrays[0]
     for name in sections:
         least = int(name.startswith("b"))
         if name not in found:

@@ -4,6 +4,7 @@ import math
 from numbers import Real
 
 from allpole._core.arrays import is_complex, on_own_device
+from allpole._core.devices import send, widened
 from allpole._core.operands import Namespace, as_operands, check_coefficient_axis, clamp
 from allpole._errors import ArgumentError
 from allpole.protocol import Array
@@ -79,14 +80,14 @@ def stable_coefficients(
     # On the unit circle |A| >= prod(1 - |k|), and sum(|a|) <= prod(1 + |k|). Their ratio is
     # exp(2 sum(|raw|)). While it is below 1 / roundoff, Rouché's theorem keeps the poles inside.
     # That allows for one rounding, so the work is done in float64.
-    wide = xp.astype(raw, xp.float64, copy=False)
+    wide = widened(raw)
     limit = max_range_db * math.log(10) / 40
     knee, headroom = _LINEAR_SHARE * limit, (1 - _LINEAR_SHARE) * limit
     total = clamp(xp, xp.sum(xp.abs(wide), axis=-1, keepdims=True), knee)
     scale = (knee + headroom * xp.tanh((total - knee) / headroom)) / total
     a = _step_up(xp, xp.tanh(scale * wide))
     lags = xp.arange(1, a.shape[-1] + 1, dtype=xp.float64, device=a.device)
-    return xp.astype(a * max_radius**lags, raw.dtype, copy=False)
+    return send(a * max_radius**lags, raw.device, raw.dtype)
 
 
 @on_own_device

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
+from allpole._core.devices import send
 from allpole._errors import ArgumentError, ArgumentTypeError
 
 
@@ -93,7 +94,7 @@ def _check_tensor(name: str, value: Any) -> None:
 
 def mirror(positions: Tensor, length: Tensor | int) -> Tensor:
     """Fold positions into `range(length)` by reflecting at both ends, as often as it takes."""
-    period = torch.as_tensor(2 * length - 2, device=positions.device).clamp(min=1)
+    period = send(2 * length - 2, positions.device).clamp(min=1)
     folded = positions % period
     return torch.minimum(folded, period - folded)
 

@@ -96,7 +96,7 @@ class Effect(Model):
     def _process(self, x: Array, state: Any, sample_rate: float) -> tuple[Array, Any]:
         """Return the output and the next state. `x` is float32 or float64, and may be empty."""
 
-    def _check_settings(self) -> None:  # noqa: B027
+    def _check_settings(self) -> None:
         """Warn if settings that are each in range do not work together."""
 
     def _check_audio(self, x: Any) -> Array:

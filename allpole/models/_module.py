@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from allpole._core.devices import has_float64, send
 from allpole._core.operands import check_sample_rate
 from allpole._errors import ArgumentError
 from allpole.models._model import Effect
@@ -29,11 +30,11 @@ class EffectModule(Effect, torch.nn.Module):
         """
         if not isinstance(x, np.ndarray) or x.dtype.kind != "f":
             return super().render(x, sample_rate=sample_rate)
-        # Torch takes no negative strides, foreign byte order or read-only memory.
-        copy = np.array(x, np.float64 if x.itemsize > 4 else np.float32)
-        audio = torch.from_numpy(copy).to(next(self.parameters()).device)
+        device, is_double = next(self.parameters()).device, x.itemsize > 4
+        dtype = torch.float64 if is_double and has_float64(device) else torch.float32
         with torch.no_grad():
-            return super().render(audio, sample_rate=sample_rate).numpy(force=True)
+            y = super().render(send(x, device, dtype), sample_rate=sample_rate).numpy(force=True)
+        return y.astype(np.float64, copy=False) if is_double else y
 
 
 def check_storable(name: str, value: Any) -> None:
@@ -47,7 +48,8 @@ def check_storable(name: str, value: Any) -> None:
 
 def stored(old: Tensor, raw: Tensor) -> Tensor:
     """Return the parameter `old` with a new value, or a parameter like it if the shape differs."""
+    raw = send(raw, old.device, old.dtype)
     if raw.shape != old.shape:
-        return torch.nn.Parameter(raw.to(old), old.requires_grad)
+        return torch.nn.Parameter(raw, old.requires_grad)
     with torch.no_grad():
         return old.copy_(raw)  # An optimiser that holds the parameter keeps working.

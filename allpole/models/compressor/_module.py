@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 import allpole
+from allpole._core.devices import widened
 from allpole._core.operands import namespace_of
 from allpole._errors import ArgumentError
 from allpole.models._fields import Fields
@@ -127,9 +128,11 @@ class Compressor(CompressorBase, EffectModule):
     def _filters(self) -> Any:
         return _BySpectra if self.form == "frequency-sampling" else allpole
 
-    def _values(self, dtype: torch.dtype | None = None) -> Settings:
+    def _values(self, wide: bool = False) -> Settings:
         values = {
-            name: getattr(Compressor, name).scale.to_setting(raw.to(dtype), self.sample_rate)
+            name: getattr(Compressor, name).scale.to_setting(
+                widened(raw) if wide else raw, self.sample_rate
+            )
             for name, raw in self.raw.items()
         }
         values.setdefault("release_ms", values["attack_ms"])
@@ -139,7 +142,8 @@ class Compressor(CompressorBase, EffectModule):
         """Check that the settings fit the batch, and never round them to the audio's type."""
         for name, raw in self.raw.items():
             shape = tuple(raw.shape[:-1] if name == "taps" else raw.shape)
-            sizes = zip(reversed(shape), reversed(x.shape[:-1]), strict=False)
+            axes = range(1, min(len(shape), x.ndim - 1) + 1)
+            sizes = [(shape[-axis], x.shape[-axis - 1]) for axis in axes]
             if any(own != full and 1 not in (own, full) for own, full in sizes):
                 raise ArgumentError(
                     f"{name} has the batch axes {shape}, but x has {tuple(x.shape[:-1])}; "
@@ -149,7 +153,7 @@ class Compressor(CompressorBase, EffectModule):
 
     def _to_fields(self) -> dict[str, Any]:
         # Converting in float64 keeps a float32 model's short times exact.
-        values = self._values(torch.float64)
+        values = self._values(wide=True)
         numbers = {name: rounded(getattr(values, name)) for name in NAMES[values.form]}
         return {"form": values.form, "inverted": values.inverted} | numbers
 

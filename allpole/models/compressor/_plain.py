@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import allpole
+from allpole._core.devices import send
 from allpole._core.operands import namespace_of
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.models._model import Effect
@@ -45,7 +46,7 @@ class CompressorBase(Effect):
         # The host shifts by whole samples; the fraction that remains goes into the taps.
         delay = self.offset_samples * sample_rate / self.sample_rate - self._offset_at(sample_rate)
         matrix = tap_resampler(taps.shape[-1], self.sample_rate, sample_rate, delay)
-        return taps @ namespace_of(taps).asarray(matrix, dtype=taps.dtype, device=taps.device)
+        return taps @ send(matrix, taps.device, taps.dtype)
 
     def _offset_at(self, sample_rate: float) -> int:
         # Rounding down leaves the taps a delay to make; an advance would boost the treble.

@@ -80,6 +80,7 @@ class Setting:
         """Check a number, or an array of them, and return its raw value in float64."""
         check_storable(self.name, value)
         try:
+            value = value.cpu() if isinstance(value, Tensor) else value
             values = torch.as_tensor(value, dtype=torch.float64, device="cpu")
         except (TypeError, ValueError, RuntimeError):
             raise ArgumentTypeError(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 import allpole
+from allpole._core.devices import send, widened
 from allpole._core.operands import namespace_of
 from allpole.models.phaser._paper_path import FEEDBACK_LIMIT, coefficients, hop_samples, poles
 from allpole.models.phaser._settings import MLP_WIDTHS, PaperSettings
@@ -78,15 +79,15 @@ class PaperPhaser(PhaserModule):
         `x`, `(..., T)`, is a whole signal at the model's rate. A frame is four hops long.
         """
         x, xp, settings = self._check_audio(x), namespace_of(x), self._settings()
-        hop = hop_samples(settings, self.sample_rate)
-        rows = torch.arange(-(-x.shape[-1] // hop) + 1, dtype=torch.float64, device=x.device)
+        hop, wide = hop_samples(settings, self.sample_rate), widened(x)
+        rows = torch.arange(-(-x.shape[-1] // hop) + 1, dtype=torch.float64, device=wide.device)
         b, a = coefficients(xp, settings, poles(xp, settings, rows * hop / self.sample_rate), 0.0)
-        return allpole.frequency_sampling(x.double(), b, a, hop=hop).to(x.dtype)
+        return send(allpole.frequency_sampling(wide, b, a, hop=hop), x.device, x.dtype)
 
     def _setting(self, name: str) -> Any:
         if name != "mlp":
             return super()._setting(name)
-        return [{"weight": each.weight.double(), "bias": each.bias.double()} for each in self.mlp]
+        return [{"weight": widened(each.weight), "bias": widened(each.bias)} for each in self.mlp]
 
     def _store_all(self, values: Any) -> None:
         super()._store_all(values)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from allpole import design
+from allpole._core.devices import send
 from allpole._core.operands import Namespace, clamp, lerp, pad_last_axis
 from allpole.models.phaser._settings import PaperSettings
 from allpole.protocol import Array
@@ -68,11 +69,11 @@ def coefficients(
     if warp:
         p = (p + warp) / (1 + warp * p)
         mixed = [[1, -2 * warp, warp**2], [-warp, 1 + warp**2, -warp], [warp**2, -2 * warp, 1]]
-        biquad = biquad @ xp.asarray(mixed, dtype=p.dtype, device=p.device)
+        biquad = biquad @ send(mixed, p.device, p.dtype)
 
     # Every coefficient is a polynomial in p, so the algebra is done once, on a row a power.
     binomials = [(-1) ** k * math.comb(STAGES, k) for k in range(STAGES + 1)]
-    chain_a = xp.diag(xp.asarray(binomials, dtype=p.dtype, device=p.device))
+    chain_a = xp.diag(send(binomials, p.device, p.dtype))
     chain_b = xp.flip(chain_a, axis=-1)
     loop_a = chain_a - clamp(xp, settings.feedback, -FEEDBACK_LIMIT, FEEDBACK_LIMIT) * chain_b
     b, _ = design.cascade([(settings.through_gain * loop_a + chain_b, None), (biquad[0], None)])

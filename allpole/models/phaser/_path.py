@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from allpole._core.devices import send
 from allpole._core.operands import Namespace, clamp
 from allpole.models.phaser._settings import Settings
 from allpole.protocol import Array
@@ -143,7 +144,7 @@ class Loop:
         """Return `u` and the stages' outputs, `(..., T, S + 1)`, and the next state."""
         xp, stages, (last_input, last_values) = self._xp, self._stages, state or (None, None)
         drive, last_input = self.drive(filters, x, last_input)
-        spread = xp.asarray(places(stages), device=x.device)
+        spread = send(places(stages), x.device)
         values, last_values = filters.forward(
             _flattened(xp, drive[..., None] * spread[0, :, 0]),
             rows(xp, self.weights, spread),

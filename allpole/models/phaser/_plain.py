@@ -8,6 +8,7 @@ import numpy as np
 
 import allpole
 from allpole._core.arguments import fits_within
+from allpole._core.devices import float64_device, has_float64, send, widened
 from allpole._core.operands import namespace_of
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.models._fields import as_json
@@ -56,11 +57,13 @@ class PhaserBase(Effect):
     def break_hz(self, seconds: Array) -> Array:
         """Return the stages' break frequency at each of the times."""
         xp, settings = namespace_of(seconds), self._settings()
-        seconds = xp.astype(seconds, xp.float64, copy=False)
         if settings.form == "default":
-            return _path.break_hz(xp, settings, seconds)
-        p = _paper_path.poles(xp, settings, seconds)
-        return self.sample_rate / math.pi * (1 - p) / (1 + p)
+            hz = _path.break_hz(xp, settings, widened(seconds))
+        else:
+            p = _paper_path.poles(xp, settings, widened(seconds))
+            hz = self.sample_rate / math.pi * (1 - p) / (1 + p)
+        device = getattr(seconds, "device", None)
+        return hz if has_float64(device) else send(hz, device, xp.float32)
 
     @abstractmethod
     def _settings(self) -> Any:
@@ -68,14 +71,15 @@ class PhaserBase(Effect):
 
     def _process(self, x: Array, state: Any, sample_rate: float) -> tuple[Array, PhaserState]:
         xp, settings = namespace_of(x), self._settings()
+        device = float64_device(x.device)
         if state is None:
-            state = PhaserState(xp.zeros((), dtype=xp.int64, device=x.device))
+            state = PhaserState(xp.zeros((), dtype=xp.int64, device=device))
         if not isinstance(state, PhaserState):
             raise ArgumentTypeError(
                 f"state is {type(state).__name__}, but must be what this phaser returned for the "
                 "block before, or come from state_at"
             )
-        position, filters = xp.asarray(state.position, device=x.device), state.filters
+        position, filters = send(state.position, device), state.filters
         if not fits_within(position.shape, x.shape[:-1]):
             raise ArgumentError(
                 f"state has positions of shape {tuple(position.shape)}, but x has the batch axes "
@@ -85,13 +89,14 @@ class PhaserBase(Effect):
             return x, state
         process = (_path if settings.form == "default" else _paper_path).process
         outputs, rates = [], (self.sample_rate, sample_rate)
-        for chunk in _chunks(x):
-            samples = position[..., None] + xp.arange(chunk.shape[-1], device=x.device)
-            chunk, samples = (xp.astype(each, xp.float64, copy=False) for each in (chunk, samples))
-            y, filters = process(xp, allpole, settings, chunk, samples, filters, rates)
+        for chunk in _chunks(send(x, device)):
+            samples = position[..., None] + xp.arange(chunk.shape[-1], device=device)
+            y, filters = process(
+                xp, allpole, settings, widened(chunk), widened(samples), filters, rates
+            )
             outputs.append(y)
             position = position + chunk.shape[-1]
-        return xp.concat(outputs, axis=-1), PhaserState(position, filters)
+        return send(xp.concat(outputs, axis=-1), x.device, x.dtype), PhaserState(position, filters)
 
 
 def _chunks(x: Array) -> Any:

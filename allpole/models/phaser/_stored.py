@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from allpole._core.devices import has_float64, send, widened
 from allpole.models._fields import Fields, as_fields
 from allpole.models._module import EffectModule, check_storable, stored
 from allpole.models.phaser._plain import PhaserBase, PhaserState, PlainPhaser
@@ -65,7 +66,7 @@ class PhaserModule(PhaserBase, EffectModule):
     def _setting(self, name: str) -> Any:
         scale = self._scales.get(name)
         value = getattr(self, name if scale is None else scale.prefix + name)
-        return value if scale is None or value is None else scale.to_setting(value.double())
+        return value if scale is None or value is None else scale.to_setting(widened(value))
 
     def _settings(self) -> Any:
         return self._layout(*[self._setting(name) for name in self._layout._fields])
@@ -76,7 +77,8 @@ class PhaserModule(PhaserBase, EffectModule):
             name, raw = scale.prefix + name, scale.to_raw(torch.tensor(value))
             old = self._parameters.get(name)
             device = next(self.parameters(), raw).device
-            value = torch.nn.Parameter(raw.to(device)) if old is None else stored(old, raw)
+            raw = send(raw, device, None if has_float64(device) else torch.float32)
+            value = torch.nn.Parameter(raw) if old is None else stored(old, raw)
         super().__setattr__(name, value)
 
     def _store_arguments(self, arguments: dict[str, Any]) -> None:

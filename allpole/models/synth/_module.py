@@ -8,6 +8,7 @@ from torch import Tensor
 
 import allpole
 from allpole import design
+from allpole._core.devices import float64_device, send
 from allpole._core.operands import check_count, check_sample_rate, common_shape
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.models.synth._filter import LSTMFilter, lowpass, mixed_biquad
@@ -23,6 +24,7 @@ HIGHEST_CUTOFF = 0.49  # Of the sample rate.
 # Raw zeros give a gentle low-pass, where a bass sound's gradients are informative.
 _BIQUAD_ORIGIN = (-2.5, 0.0, 0.0, -3.0, -6.0)
 _LARGEST_LOG_MIX = 4.0
+_NEVER_ROUNDED = ("frequency_hz", "duration_s", "phase_cycles")
 
 
 class Patch(NamedTuple):
@@ -140,10 +142,12 @@ class AcidSynth(torch.nn.Module):
         shares = per_note.sigmoid().unbind(-1)
         shape, decay, gain, drive = (
             low + (high - low) * share
-            for (low, high), share in zip(KNOB_RANGES.values(), shares, strict=False)
+            for (low, high), share in zip(
+                KNOB_RANGES.values(), shares[: len(KNOB_RANGES)], strict=True
+            )
         )
         if self.filter == "biquad":
-            raw = per_row + per_row.new_tensor(_BIQUAD_ORIGIN)
+            raw = per_row + send(_BIQUAD_ORIGIN, per_row.device, per_row.dtype)
             mix = raw[..., 2:].clamp(max=_LARGEST_LOG_MIX).exp()
             controls = mixed_biquad(design.stability_triangle(raw[..., :2]), mix)
         else:
@@ -156,13 +160,11 @@ class AcidSynth(torch.nn.Module):
         """Return `(..., length)` samples of the notes in `patch`, whose batch axes broadcast."""
         length = check_count("length", length, least=0)
         controls = self._check_controls(patch, length)
-        values = _note_values(patch)
-        frequency_hz, duration_s, phase_cycles = (
-            values.pop(name) for name in ("frequency_hz", "duration_s", "phase_cycles")
-        )
-        shape, decay, gain, drive, level = (value.to(controls.dtype) for value in values.values())
+        values = _note_values(patch._replace(controls=controls))
+        frequency_hz, duration_s, shape, decay, gain, drive, level, phase_cycles = values.values()
 
-        angles = phase_angles(frequency_hz / self.sample_rate, phase_cycles, length, controls.dtype)
+        cycles_per_sample = frequency_hz / self.sample_rate
+        angles = phase_angles(cycles_per_sample, phase_cycles, length, shape.dtype, shape.device)
         wave = oscillator(angles, frequency_hz, shape, gain)
         source = wave * envelope(duration_s * self.sample_rate, decay, length)
         return level[..., None] * torch.tanh(drive[..., None] * self._filter(source, controls))
@@ -172,7 +174,7 @@ class AcidSynth(torch.nn.Module):
 
     def _filter(self, x: Tensor, controls: Tensor) -> Tensor:
         if self.lstm is not None:
-            lowest, highest = controls.new_tensor([CUTOFF_RANGE_HZ, Q_RANGE]).T
+            lowest, highest = send([CUTOFF_RANGE_HZ, Q_RANGE], x.device, controls.dtype).T
             return self.lstm(x, (controls / lowest).log() / (highest / lowest).log(), self.hop)
         if self.filter == "lowpass":
             b, a = lowpass(controls, self.sample_rate)
@@ -215,14 +217,18 @@ def _geometric(limits: tuple[float, float], share: Tensor) -> Tensor:
 
 
 def _note_values(patch: Patch) -> dict[str, Tensor]:
-    """Return all but the controls as float64 tensors, so that a pitch is never rounded."""
+    """Return all but the controls as tensors like them, except that pitch and time are float64."""
     given = patch._asdict()
     controls = given.pop("controls")
     # Tensors are not read, since that would stall a GPU.
     if isinstance(patch.frequency_hz, int | float) and not 1 < patch.frequency_hz < math.inf:
         raise ArgumentError(f"frequency_hz is {patch.frequency_hz}, but must be above 1 Hz")
+    wide, usual = (
+        (float64_device(controls.device), torch.float64),
+        (controls.device, controls.dtype),
+    )
     values = {
-        name: torch.as_tensor(value, dtype=torch.float64, device=controls.device)
+        name: send(value, *(wide if name in _NEVER_ROUNDED else usual))
         for name, value in given.items()
     }
     shapes = {name: tuple(value.shape) for name, value in values.items() if value.ndim}

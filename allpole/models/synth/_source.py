@@ -5,30 +5,38 @@ import math
 import torch
 from torch import Tensor
 
+from allpole._core.devices import send
+
 _PHASE_BLOCK = 64
 _SHARPNESS_HZ = 12000.0
 
 
 def phase_angles(
-    cycles_per_sample: Tensor, first_cycles: Tensor, length: int, dtype: torch.dtype
+    cycles_per_sample: Tensor,
+    first_cycles: Tensor,
+    length: int,
+    dtype: torch.dtype,
+    device: torch.device | None = None,
 ) -> Tensor:
     """Return `(..., length)` phases in radians, below `4 pi`, that never drift.
 
     Whole cycles are dropped in float64, but only from each block's start and from the offsets
-    within one block. The work at sample rate is then a single addition in `dtype`.
+    within one block. The work at sample rate is then a single addition in `dtype`, on `device`.
     """
     steps = torch.arange(_PHASE_BLOCK, dtype=torch.float64, device=first_cycles.device)
     blocks = torch.arange(0, length, _PHASE_BLOCK, dtype=torch.float64, device=steps.device)
     starts = 2 * math.pi * ((first_cycles[..., None] + cycles_per_sample[..., None] * blocks) % 1)
     offsets = 2 * math.pi * ((cycles_per_sample[..., None] * steps) % 1)
-    return (starts.to(dtype)[..., None] + offsets.to(dtype)[..., None, :]).flatten(-2)[..., :length]
+    starts, offsets = (send(part, device or steps.device, dtype) for part in (starts, offsets))
+    return (starts[..., None] + offsets[..., None, :]).flatten(-2)[..., :length]
 
 
 def oscillator(angles: Tensor, frequency_hz: Tensor, shape: Tensor, gain: Tensor) -> Tensor:
     """Return a wave between a square (`shape` 0) and a saw (1), with softer edges when higher."""
     sharpness = (math.pi * _SHARPNESS_HZ) / (frequency_hz * torch.log10(frequency_hz))
+    sharpness = send(sharpness, angles.device, angles.dtype)
     # This is tanh(x / 2) / 2, in a tenth of the time.
-    square = torch.sigmoid(sharpness.to(angles.dtype)[..., None] * torch.sin(angles)) - 0.5
+    square = torch.sigmoid(sharpness[..., None] * torch.sin(angles)) - 0.5
     height = gain * (2 - shape)
     return square * torch.addcmul(height[..., None], (height * shape)[..., None], torch.cos(angles))
 
@@ -36,7 +44,7 @@ def oscillator(angles: Tensor, frequency_hz: Tensor, shape: Tensor, gain: Tensor
 def envelope(duration_samples: Tensor, decay: Tensor, length: int) -> Tensor:
     """Return `(1 - n / duration_samples) ** decay` until the note ends, and zero from then on."""
     positions = torch.arange(length, dtype=decay.dtype, device=decay.device)
-    duration = duration_samples.to(decay.dtype)[..., None]
+    duration = send(duration_samples, decay.device, decay.dtype)[..., None]
     tiny = torch.finfo(decay.dtype).eps
     remaining = (duration - positions) / duration.clamp(min=tiny)
     gate = remaining.detach().clamp(min=0).sign()

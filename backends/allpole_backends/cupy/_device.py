@@ -11,6 +11,8 @@ from allpole.protocol import Array
 from allpole_backends.cupy._kernels import OPTIONS, Kernel, source
 from allpole_backends.cupy._launcher import Launcher
 
+_PROBE = 'extern "C" __global__ void probe() {}'
+
 
 class CupyLauncher(Launcher):
     """Uses CuPy's current stream and allocator, which reuses memory only on the same stream."""
@@ -47,10 +49,13 @@ def unavailable_reason() -> str | None:
         return f"CuPy finds no device ({error}); {mend}"
     try:
         cupy.cuda.nvrtc.getVersion()
-    except Exception as error:  # Its type depends on how CuPy searched for the library.
+        # CuPy looks for CUDA's headers whenever it compiles, even for source that includes none.
+        cupy.RawModule(code=_PROBE, options=OPTIONS).get_function("probe")
+    except Exception as error:  # Its type depends on what is missing, and on how CuPy searched.
         major = cupy.cuda.runtime.runtimeGetVersion() // 1000
         return (
-            f"CuPy cannot load the NVRTC compiler ({' '.join(str(error).split())}); "
+            f"CuPy cannot compile, which takes NVRTC and CUDA's headers "
+            f"({' '.join(str(error).split())}); "
             f'install the CUDA toolkit, or run pip install "cupy-cuda{major}x[ctk]"'
         )
     return None

@@ -1,5 +1,6 @@
 """Compiles kernels on first use, and keeps them on disk where that is possible."""
 
+import contextlib
 import functools
 import hashlib
 import platform
@@ -14,6 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import register_jitable
 
+from allpole.protocol import UnavailableError
 from allpole_backends.numba.vectors._registers import operation
 
 # Without `error_model`, each integer division would carry a check that cannot fire.
@@ -53,11 +55,17 @@ def compile_kernel(
     labels = make.__name__, dtype.name, outputs[-1].name, *map(int, constants), _source_digest()
     function.__qualname__ = "_".join(map(str, labels))
     jit = functools.partial(numba.njit, signature, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
-    try:
+    # The cache may be unwritable, full or damaged. Any other fault comes again without it.
+    with contextlib.suppress(Exception):
         return jit(cache=True)(function)
-    except Exception:
-        # The cache is unwritable, full or damaged. Any other fault is raised again here.
+    try:
         return jit(cache=False)(function)
+    except Exception as error:
+        raise UnavailableError(
+            f"Numba {numba.__version__} cannot compile allpole's kernel {make.__name__} "
+            f"({type(error).__name__}); install another release of Numba, or take the slower "
+            'NumPy backend with backend="numpy" or ALLPOLE_BACKEND=numpy'
+        ) from error
 
 
 @functools.cache

@@ -3,6 +3,7 @@
 A saved exported program refers to these names and schemas, so they must stay as they are.
 """
 
+import inspect
 from typing import Any
 
 import torch
@@ -14,6 +15,10 @@ from allpole_backends.torch._modes import readable
 from allpole_backends.torch._slots import Filter, Gradients, Inputs, state_size
 
 _ALIGNMENT_BYTES = 16
+# A call may go through the host, or compile a kernel, and a CUDA graph can capture neither.
+_UNSAFE = getattr(torch.Tag, "cudagraph_unsafe", None)
+_TAKES_TAGS = "tags" in inspect.signature(torch.library.custom_op).parameters
+_TAGS: dict[str, Any] = {"tags": (_UNSAFE,)} if _TAKES_TAGS and _UNSAFE is not None else {}
 
 
 def run(spec: Filter, inputs: Inputs) -> Tensor:
@@ -52,7 +57,7 @@ def _as_promised(tensor: Tensor) -> Tensor:
     return tensor.new_empty(tensor.shape).copy_(tensor)
 
 
-@torch.library.custom_op("allpole::filter", mutates_args=())
+@torch.library.custom_op("allpole::filter", mutates_args=(), **_TAGS)
 def filter_operator(
     x: Tensor,
     b: Tensor | None,
@@ -72,7 +77,7 @@ def _(x: Tensor, b: Tensor | None, a: Tensor | None, state: Tensor | None, *opti
     return x.new_empty((*batch_shape((x, b, a, state)), x.shape[-1]))
 
 
-@torch.library.custom_op("allpole::filter_adjoint", mutates_args=())
+@torch.library.custom_op("allpole::filter_adjoint", mutates_args=(), **_TAGS)
 def adjoint_operator(
     grad_y: Tensor,
     x: Tensor,

@@ -29,6 +29,16 @@ class _TorchMemory(cupy.cuda.UnownedMemory):
         self.storage = storage
 
 
+class _TorchStream:
+    """Torch's current stream, with the CUDA stream protocol that it lacks before Torch 2.10."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._stream = torch.cuda.current_stream(device)
+
+    def __cuda_stream__(self) -> tuple[int, int]:
+        return 0, self._stream.cuda_stream  # The protocol's version, and the handle.
+
+
 class OnDevice:
     """Has the CuPy backend's methods, but takes and returns CUDA tensors."""
 
@@ -46,7 +56,7 @@ def call_on_device(
     """Call a protocol method of the CuPy backend with tensors on `device`, and return tensors."""
     with (
         cupy.cuda.Device(device.index),
-        cupy.cuda.Stream.from_external(torch.cuda.current_stream(device)),
+        cupy.cuda.Stream.from_external(_TorchStream(device)),
         cupy.cuda.using_allocator(functools.partial(_allocate, device)),
     ):
         result = method(

@@ -38,8 +38,7 @@ STREAM_HANDLE = 0x5EED
 
 
 class TorchStream:
-    cuda_stream = STREAM_HANDLE
-    __cuda_stream__ = torch.cuda.Stream.__cuda_stream__
+    cuda_stream = STREAM_HANDLE  # All that Torch 2.6 offers.
 
 
 @pytest.fixture
@@ -240,6 +239,14 @@ def test_no_compiler(monkeypatch):
     monkeypatch.setattr(cupy.cuda.runtime, "getDeviceCount", lambda: 1)
     monkeypatch.setattr(cupy.cuda.nvrtc, "getVersion", _fail(RuntimeError("no libnvrtc")))
     assert re.search(r"NVRTC.*no libnvrtc.*cupy-cuda1\dx\[ctk\]", _reason(monkeypatch))
+
+
+def test_no_headers(monkeypatch):
+    monkeypatch.setattr(cupy.cuda.runtime, "getDeviceCount", lambda: 1)
+    monkeypatch.setattr(cupy.cuda.nvrtc, "getVersion", lambda: (13, 0))
+    module = SimpleNamespace(get_function=_fail(RuntimeError("Failed to find CUDA headers")))
+    monkeypatch.setattr(cupy, "RawModule", lambda **_: module)
+    assert re.search(r"Failed to find CUDA headers.*cupy-cuda1\dx\[ctk\]", _reason(monkeypatch))
 
 
 @pytest.mark.parametrize(

@@ -201,3 +201,12 @@ def test_blocks_equal_one_call_to_the_last_bit(rows):
 def test_seventy_thousand_rows():
     x = np.arange(70_000.0)[:, None] * [1, 0, 0]
     assert_array_equal(allpole.forward(x, [-0.5]), x[:, :1] * [1, 0.5, 0.25])
+
+
+def test_a_kernel_that_does_not_compile_names_numba_and_the_way_out():
+    def untypable():
+        return lambda read, written, layout, sizes, first, end: read.no_such_attribute
+
+    expected = rf"Numba {_compile.numba.__version__} .*untypable.*ALLPOLE_BACKEND=numpy"
+    with pytest.raises(allpole.UnavailableError, match=expected):
+        _compile.compile_kernel(untypable, (), np.dtype("float32"))

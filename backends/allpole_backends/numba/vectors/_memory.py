@@ -8,6 +8,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.datamodel import default_manager
 from numba.extending import models, register_model
 
 from allpole_backends.numba.vectors._registers import Pack, operation, shuffle, vector_type
@@ -42,10 +43,8 @@ def _entries(builder: Any, tile: Tile, pointer: Any, index: Any, steps: Any, wid
 @operation
 def tile_of(array: Any, lanes: Any) -> Any:
     """Point at the start of a contiguous array."""
-    data_field = 4  # After the owner, the parent, the size and the item size.
-    return Tile(array.dtype, lanes.literal_value), lambda b, value, _: b.extract_value(
-        value, data_field
-    )
+    layout = default_manager[array]
+    return Tile(array.dtype, lanes.literal_value), lambda b, value, _: layout.get(b, value, "data")
 
 
 @operation
