@@ -12,7 +12,7 @@ from allpole._errors import (
     FileError,
     UnavailableError,
 )
-from allpole._filters import adjoint, fir, forward, iir, smooth, tangent
+from allpole._filters import adjoint, fir, forward, iir, sections, smooth, tangent
 from allpole._frequency_sampling import frequency_sampling
 from allpole._registry import list_backends, use_backend
 from allpole._stability import StabilityReport, stability
@@ -35,6 +35,7 @@ __all__ = [
     "frequency_sampling",
     "iir",
     "list_backends",
+    "sections",
     "smooth",
     "stability",
     "tangent",

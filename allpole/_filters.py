@@ -7,10 +7,12 @@ from allpole._core.arguments import (
     align_batches,
     check_filter,
     check_rows,
+    check_sections,
     check_signal,
     check_size,
     check_timing,
     fits_within,
+    state_size,
 )
 from allpole._core.arrays import filled, is_complex, namespace, on_own_device, unify
 from allpole._dispatch import run, run_filter
@@ -251,6 +253,45 @@ def iir(
     return _filter("iir", (x, b, a, state), return_state, hop, interpolation, backend)
 
 
+def sections(
+    x: Array,
+    b: Array,
+    a: Array,
+    *,
+    state: Array | None = None,
+    return_state: bool = False,
+    hop: int | None = None,
+    interpolation: Interpolation = "linear",
+    backend: str | None = None,
+) -> Any:
+    """Run `iir` filters in series. Low orders in series stay precise where one high order fails.
+
+    Parameters
+    ----------
+    b : array or tensor, shape (S, ..., T, K + 1)
+    a : array or tensor, shape (S, ..., T, M)
+        Section `s` is `iir(x, b[s], a[s])`, with the same rules for rows and batch axes. So
+        `(S, 3)` and `(S, 2)` are constant biquads.
+    state : array or tensor, shape (S, ..., K + M), optional
+        Each section's state, as in `iir`. Zeros by default.
+    x, return_state, hop, interpolation, backend
+        As in `forward`.
+
+    Examples
+    --------
+    >>> allpole.sections([1.0, 0.0, 0.0], [[1.0], [2.0]], [[-0.5], [-0.5]])
+    array([2. , 2. , 1.5])
+    """
+    library, (x, b, a, state), timing = check_sections((x, b, a, state), hop, interpolation)
+    if len(b) == 0:
+        return _no_sections(library, x, b, a, state, return_state)
+    check_filter_call(library, x, b[0], a[0], streams=return_state or state is not None)
+    if state is None:
+        state = filled(library, x, (len(b), *(1,) * (x.ndim - 1), state_size(b, a)))
+    y, state = run("sections", backend, library, x, b, a, state, timing, return_state)
+    return (y, state) if return_state else y
+
+
 def smooth(
     x: Array,
     attack: Array | float,
@@ -310,6 +351,14 @@ def _filter(
     if a is None:
         return y, _next_state(library, y, x, state, b.shape[-1] - 1)
     return y, _next_iir_state(library, y, x, state, b.shape[-1] - 1, a.shape[-1])
+
+
+@on_own_device
+def _no_sections(library: str, x: Array, b: Array, a: Array, state: Array, wanted: bool) -> Any:
+    """A copy of `x`. The empty sums bring the other arguments' batch axes, and their graph."""
+    y = x + (b.sum((0, -2, -1)) + a.sum((0, -2, -1)))[..., None]
+    y = y if state is None else y + state.sum((0, -1))[..., None]
+    return (y, filled(library, y, (0, *y.shape[:-1], state_size(b, a)))) if wanted else y
 
 
 def _or_zeros(name: str, array: Array, size: int, meaning: str, library: str, y: Array) -> Array:

@@ -122,6 +122,24 @@ class Backend(ABC):
         grad_x, grad_b, grad_inputs = self.fir_adjoint(grad_driven, b, x, inputs, timing, want_b)
         return grad_x, grad_b, grad_a, xp.concat([grad_inputs, grad_outputs], axis=-1)
 
+    def sections(
+        self, x: Array, b: Array, a: Array, state: Array, timing: Timing, want_state: bool
+    ) -> tuple[Array, Array | None]:
+        """Run `iir` filters in series. `b`, `a` and `state` have a first axis of one or more.
+
+        Return the output and the next state, `(S, ..., K + M)`. Unless `want_state`, that may be
+        None. There is no adjoint: the Torch wrapper differentiates each section.
+        """
+        xp, zeros, states = generic.namespace(x), b.shape[-1] - 1, []
+        for s in range(b.shape[0]):
+            inputs, outputs = state[s, ..., :zeros], state[s, ..., zeros:]
+            y = self.iir(x, b[s, ...], a[s, ...], state[s, ...], timing)
+            if want_state:
+                parts = [generic.newest(y, x, inputs), generic.newest(y, y, outputs)]
+                states.append(xp.concat(parts, axis=-1))
+            x = y
+        return x, xp.stack(states) if want_state else None
+
     def smooth(self, x: Array, attack: Array, release: Array, state: Array) -> Array:
         """Run the attack/release filter. The last three arrays are `(..., 1)`; all are real.
 

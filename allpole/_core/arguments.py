@@ -39,6 +39,27 @@ def check_filter(
     return library, align_batches(names, (x, b, a, state), (1, 2, 2, 1)), timing
 
 
+def check_sections(
+    arrays: Sequence[Any], hop: Any, interpolation: str
+) -> tuple[str, Sequence[Array], Timing]:
+    """Like `check_filter` for "iir", where `b`, `a` and `state` have a first axis of sections."""
+    library, (x, b, a, state) = unify(("x", "b", "a", "state"), arrays)
+    stacks = {"b": b, "a": a} | ({} if state is None else {"state": state})
+    for name, stack in stacks.items():
+        if stack is None or stack.ndim < 2 or stack.shape[0] != b.shape[0]:
+            raise ArgumentError(
+                f"{name} {'is None' if stack is None else f'has shape {tuple(stack.shape)}'}; "
+                "expected b, a and state with the same first axis, which counts the sections, "
+                "such as (S, 3), (S, 2) and (S, 4) for biquads. For one filter, use iir."
+            )
+    # Any one section stands for all. A sum over none has its shape too.
+    first = [None if s is None else s[0] if len(s) else s.sum(0) for s in (b, a, state)]
+    _, (x, *first), timing = check_filter("iir", (x, *first), hop, interpolation)
+    pairs = zip((b, a, state), first, strict=True)
+    stacked = [None if s is None else s.reshape(s.shape[0], *one.shape) for s, one in pairs]
+    return library, (x, *stacked), timing
+
+
 def state_size(b: Array | None, a: Array | None) -> int:
     return (0 if b is None else b.shape[-1] - 1) + (0 if a is None else a.shape[-1])
 

@@ -71,6 +71,13 @@ def delayed(signal: Array, state: Array) -> Array:
     return _with_history(signal[..., :-1], state[..., :1])[..., : signal.shape[-1]]
 
 
+def newest(y: Array, signal: Array, state: Array) -> Array:
+    """The state that follows `signal`, with the batch axes of `y`."""
+    xp, size, length = namespace(y), state.shape[-1], signal.shape[-1]
+    line = _with_history(signal[..., max(length - size, 0) :], state)
+    return xp.broadcast_to(xp.flip(line, axis=-1)[..., :size], (*y.shape[:-1], size))
+
+
 def _pad(array: Array, before: int, after: int) -> Array:
     return pad_last_axis(namespace(array), array, before, after)
 

@@ -98,7 +98,7 @@ class StabilityReport:
         if not self.float32_ok:
             return (
                 "Stable, but float32 is not precise enough.",
-                "Design and filter in float64, or run second-order sections one after another.",
+                "Design and filter in float64, or run second-order sections with allpole.sections.",
             )
         return ("Stable, and float32 is precise enough.",)
 

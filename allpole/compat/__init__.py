@@ -1,6 +1,20 @@
-"""Drop-ins with their originals' signatures, differentiable and on allpole's kernels."""
+"""Drop-ins with their originals' signatures, differentiable and on allpole's kernels.
 
-from allpole.compat._scipy import lfilter
+torchlpc's and SciPy's are here, and the others in the modules `torchaudio` and `torchcomp`.
+"""
+
+from types import ModuleType as _ModuleType
+
+from allpole._core.extras import require as _require
+from allpole.compat._scipy._causal import lfilter, sosfilt
+from allpole.compat._scipy._zero_phase import filtfilt, sosfiltfilt
 from allpole.compat._torchlpc import sample_wise_lpc
 
-__all__ = ["lfilter", "sample_wise_lpc"]
+__all__ = ["filtfilt", "lfilter", "sample_wise_lpc", "sosfilt", "sosfiltfilt"]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Import the modules that need Torch only when they are used."""
+    if name not in ("torchaudio", "torchcomp"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _require(f"{__name__}.{name}", "this drop-in")

@@ -24,10 +24,11 @@ class Case(NamedTuple):
     grad_y: np.ndarray
     directions: Arrays
     attacking: np.ndarray | None = None
+    in_series: bool = False
 
     @property
     def filter(self) -> str:
-        return self.recipe.variant.filter
+        return "sections" if self.in_series else self.recipe.variant.filter
 
 
 def build(recipe: Recipe) -> Case:

@@ -10,6 +10,7 @@ import scipy.signal
 from allpole.verify import _system
 from allpole.verify._cases import Arrays, Case, build
 from allpole.verify._recipes import Recipe
+from allpole.verify._sections import in_series
 from allpole.verify._subjects import Subject
 from allpole.verify._system import collect, double, expand
 from allpole.verify._tolerance import (
@@ -45,6 +46,7 @@ class Property(NamedTuple):
     costly: bool = False
     needs_tangent: bool = False
     needs_threads: bool = False
+    needs_autograd: bool = False
 
 
 def linear_system(subject: Subject, case: Case) -> Shares:
@@ -246,6 +248,18 @@ def _threaded(recipe: Recipe) -> Recipe:
     return recipe._replace(batch=batch, length=length, hop=recipe.hop + length // 64)
 
 
+def _through_autograd(name: str, check: str, filter_name: str) -> Property:
+    """A property that needs Torch, and takes only its seed from the case."""
+
+    def run(subject: Subject, case: Case) -> Shares:
+        from allpole.verify import _torch_properties
+
+        return getattr(_torch_properties, check)(subject, case)
+
+    first = next(variant for variant in CORE if variant.filter == filter_name)
+    return Property(name, run, [filter_name], lambda v, _: v == first, needs_autograd=True)
+
+
 _LINEAR_FILTERS = ("forward", "fir", "iir")
 
 PROPERTIES = (
@@ -262,6 +276,9 @@ PROPERTIES = (
         lambda v, variants: v.rows in ("linear", "hold") and v.at_sample_rate() in variants,
     ),
     Property("single gradients", single_gradients, suits=lambda v, _: v in CORE),
+    Property("sections", in_series, ["iir"], adapt=lambda recipe: recipe._replace(ringing=False)),
+    _through_autograd("design gradients", "design_gradients", "forward"),
+    _through_autograd("higher derivatives", "higher_derivatives", "smooth"),
     Property("NaN", nan_in_one_row, adapt=_own_signal_in_each_row),
     Property("empty input", empty_input, suits=lambda v, _: v in CORE),
     Property(

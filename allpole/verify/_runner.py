@@ -88,7 +88,8 @@ def check_backend(
         "quick" makes a few small calls. "standard" adds sizes chosen to reach every code path.
         "thorough" draws from all types, orders and row modes, and compiles hundreds of kernels.
     filters : sequence of str
-        Some of "forward", "fir", "iir" and "smooth".
+        Some of "forward", "fir", "iir" and "smooth". "iir" includes "sections", which may also be
+        named alone.
     seed : int
         Another seed draws other calls.
     progress : callable, optional
@@ -111,18 +112,19 @@ def check_backend(
     """
     if effort not in _EFFORTS:
         raise ArgumentError(f"effort is {effort!r}; expected one of {', '.join(_EFFORTS)}.")
-    if not filters or not set(filters) <= set(FILTERS):
+    if not filters or not set(filters) <= {*FILTERS, "sections"}:
         raise ArgumentError(f"filters is {filters!r}; expected a list from {', '.join(FILTERS)}.")
     subject, chosen = _subject(name), _EFFORTS[effort]
     plan = [
         (filter_name, prop)
         for filter_name in FILTERS
         for prop in PROPERTIES
-        if filter_name in filters
+        if (filter_name in filters or prop.name in filters)
         and _suited(prop, filter_name, chosen.fixed_variants)
         and (chosen.large_calls or not prop.costly)
         and (subject.has_tangent(filter_name) or not prop.needs_tangent)
         and (subject.has_threads() or not prop.needs_threads)
+        and (subject.name == "torch" or not prop.needs_autograd)
     ]
     checks: list[Check] = []
     for filter_name, prop in plan:

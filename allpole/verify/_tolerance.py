@@ -14,7 +14,7 @@ from allpole.verify import _system
 from allpole.verify._cases import Arrays, Case
 from allpole.verify._system import System
 
-_SCALING_STEP = 1e-6
+SCALING_STEP = 1e-6
 _OTHER_ROUNDINGS = 8  # Interpolating a row, a complex product, and the sum over shared rows.
 
 
@@ -30,7 +30,7 @@ def rounding(case: Case, dtype: str | None = None) -> float:
 
 
 def output_sensitivity(case: Case) -> np.ndarray:
-    return _sensitivity(_system.output)(_magnitudes(case))
+    return _sensitivity(_system.output)(magnitudes(case))
 
 
 def output_bound(case: Case) -> np.ndarray:
@@ -39,15 +39,15 @@ def output_bound(case: Case) -> np.ndarray:
 
 def tangent_bound(case: Case) -> np.ndarray:
     """No direction exceeds its argument, so no tangent exceeds the output's sensitivity."""
-    return rounding(case) * _sensitivity(_sensitivity(_system.output))(_magnitudes(case))
+    return rounding(case) * _sensitivity(_sensitivity(_system.output))(magnitudes(case))
 
 
 def gradient_bounds(case: Case) -> Arrays:
-    system, grad_y = _magnitudes(case), abs(_system.double(case.grad_y))
+    system, grad_y = magnitudes(case), abs(_system.double(case.grad_y))
     plain = _system.gradients(system, grad_y)
-    scaled = _system.gradients(_scaled(system), grad_y * (1 + _SCALING_STEP))
-    scale = rounding(case) / _SCALING_STEP
-    changes = (scale * abs(new - old) for new, old in zip(scaled, plain, strict=True))
+    moved = _system.gradients(scaled(system), grad_y * (1 + SCALING_STEP))
+    scale = rounding(case) / SCALING_STEP
+    changes = (scale * abs(new - old) for new, old in zip(moved, plain, strict=True))
     return _system.collect(case, System(*changes))
 
 
@@ -73,16 +73,16 @@ def check_shape(what: str, array: np.ndarray, shape: tuple[int, ...]) -> None:
         raise MismatchError(f"{what} has the shape {array.shape}; expected {shape}")
 
 
-def _magnitudes(case: Case) -> System:
+def magnitudes(case: Case) -> System:
     # Taken before interpolation too: a row that passes through zero still carries its ends' error.
     expanded = _system.expand(case, {name: abs(value) for name, value in case.arguments.items()})
     system = System(*map(abs, expanded))
     return system._replace(a=-system.a)
 
 
-def _scaled(system: System) -> System:
-    return System(*(part * (1 + _SCALING_STEP) for part in system))
+def scaled(system: System) -> System:
+    return System(*(part * (1 + SCALING_STEP) for part in system))
 
 
 def _sensitivity(result: Callable[[System], np.ndarray]) -> Callable[[System], np.ndarray]:
-    return lambda system: (result(_scaled(system)) - result(system)) / _SCALING_STEP
+    return lambda system: (result(scaled(system)) - result(system)) / SCALING_STEP

@@ -56,6 +56,11 @@ class Absent(Minimal):
         return "its device is unplugged; plug it in"
 
 
+class SectionsReversed(Minimal):
+    def sections(self, x, b, a, state, timing, want_state):
+        return super().sections(x, b[::-1], a[::-1], state, timing, want_state)
+
+
 class WrongSign(Minimal):
     def forward(self, x, a, state, timing):
         return super().forward(x, -a, state, timing)

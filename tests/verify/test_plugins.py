@@ -32,6 +32,7 @@ FAULTS = {
     "Crashes": ("forward", ORACLES),
     "ReversedFirState": ("fir", {"linear system", "scipy", "blocks"}),
     "PolesBeforeZeros": ("iir", {"linear system", "scipy"}),
+    "SectionsReversed": ("sections", {"sections"}),
     "SwappedSmoothGradients": ("smooth", {"linear system", "finite differences"}),
 }
 

@@ -82,6 +82,7 @@ class KernelBackend(Backend):
     # The generic versions add only element-wise operations and sums to the methods above.
     tangent = _on_its_device(Backend.tangent)
     iir_adjoint = _on_its_device(Backend.iir_adjoint)
+    sections = _on_its_device(Backend.sections)
     smooth_adjoint = _on_its_device(Backend.smooth_adjoint)
 
     def _output(self, x: Array, *batches: tuple[int, ...]) -> Array:

@@ -12,7 +12,14 @@ import numpy as np
 from allpole.protocol import Array, Backend, Timing
 from allpole_backends.numba._layout import Shape, compact
 from allpole_backends.numba._outputs import empty, recycled
-from allpole_backends.numba._plans import Plan, fuses, plan_filter, plan_smooth
+from allpole_backends.numba._plans import (
+    Plan,
+    cascades,
+    fuses,
+    plan_cascade,
+    plan_filter,
+    plan_smooth,
+)
 from allpole_backends.numba._threads import allowed_threads, run_together
 from allpole_backends.numpy import HostBackend
 
@@ -48,6 +55,17 @@ class NumbaBackend(HostBackend):
             return super().iir(x, b, a, state, timing)
         plan = plan_filter(None, x.dtype, x.shape, b.shape, a.shape, state.shape, timing)
         return self._filter(plan, x, b, a, state)
+
+    def sections(
+        self, x: Array, b: Array, a: Array, state: Array, timing: Timing, want_state: bool
+    ) -> tuple[Array, Array | None]:
+        if not cascades(b.shape, a.shape):
+            return super().sections(x, b, a, state, timing, want_state)
+        b, a, state = (np.moveaxis(each, 0, -2) for each in (b[..., 0, :], a[..., 0, :], state))
+        batch = np.broadcast_shapes(x.shape[:-1], *(each.shape[:-2] for each in (b, a, state)))
+        state = np.broadcast_to(state, batch + state.shape[-2:]).copy()
+        plan = plan_cascade(x.dtype, x.shape, b.shape, a.shape, state.shape)
+        return self._filter(plan, x, b, a, state), np.moveaxis(state, -2, 0)
 
     def smooth(self, x: Array, attack: Array, release: Array, state: Array) -> Array:
         plan = plan_smooth(None, x.dtype, x.shape, attack.shape, release.shape, state.shape)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from allpole.protocol import Timing
-from allpole_backends.numba import _looped, _smoothing, _unrolled
+from allpole_backends.numba import _cascade, _looped, _smoothing, _unrolled
 from allpole_backends.numba._compile import Kernel, compile_kernel
 from allpole_backends.numba._layout import Shape, lay_out
 
@@ -96,6 +96,22 @@ def plan_smooth(
     else:
         kernel = compile_kernel(_smoothing.adjoint, (lanes,), dtype, sum_type)
     return _plan(kernel, layout, (x[-1], 1, 1, 2), batch, state, lanes, sum_type, (False, False))
+
+
+def cascades(b: Shape, a: Shape) -> bool:
+    """Whether one kernel can run these sections, and is quicker than a loop."""
+    return b[0] > 1 and b[-2] == a[-2] == 1 and max(b[-1] - 1, a[-1]) <= _cascade.MAX_ORDER
+
+
+@_remembered
+def plan_cascade(dtype: np.dtype, x: Shape, b: Shape, a: Shape, state: Shape) -> Plan:
+    """`b`, `a` and `state` have their sections on the last axis but one."""
+    batch, layout = lay_out(x, b, a, state, None)
+    lanes, (count, taps), poles = _lanes(dtype, batch), b[-2:], a[-1]
+    is_empty = 0 in (*batch, x[-1])
+    kernel = None if is_empty else compile_kernel(_cascade.cascade, (lanes, taps, poles), dtype)
+    sizes = (x[-1], 1, count, count * (taps + poles))
+    return _plan(kernel, layout, sizes, batch, state, lanes, None, ())
 
 
 def _is_unrolled(taps: int, poles: int) -> bool:

@@ -175,6 +175,12 @@ def joined(first: Pack, second: Pack) -> Any:
 
 
 @operation
+def pushed(newest: Pack, history: Pack) -> Any:
+    """Put one vector in front of a history, and drop its oldest."""
+    return history, lambda builder, first, rest: (first + rest)[: history.count]
+
+
+@operation
 def part(pack: Pack, start: Any, count: Any) -> Any:
     """Take `count` vectors from `start` on. Both are constants."""
     chosen = slice(start.literal_value, start.literal_value + count.literal_value)

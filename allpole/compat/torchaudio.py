@@ -1,0 +1,194 @@
+"""The recursive filters of `torchaudio.functional`, with its signatures and results.
+
+Waveforms are `(..., time)` tensors. Frequencies are in hertz and gains in decibels, each a number
+or a tensor of one element. Every biquad clamps its output to -1 to 1, as the original does.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from allpole import design
+from allpole._dispatch import is_eager, is_transforming
+from allpole._errors import ArgumentError
+from allpole._filters import iir
+from allpole.compat._errors import AxisError, TensorError
+from allpole.compat._tensors import check_tensor, like
+
+__all__ = [
+    "allpass_biquad",
+    "bandpass_biquad",
+    "bandreject_biquad",
+    "bass_biquad",
+    "biquad",
+    "equalizer_biquad",
+    "filtfilt",
+    "highpass_biquad",
+    "lfilter",
+    "lowpass_biquad",
+    "treble_biquad",
+]
+
+
+def lfilter(
+    waveform: Tensor, a_coeffs: Tensor, b_coeffs: Tensor, clamp: bool = True, batching: bool = True
+) -> Tensor:
+    """Run one constant filter, or a bank of them. Note that `a_coeffs` comes first.
+
+    Parameters
+    ----------
+    waveform : tensor, shape (..., time)
+    a_coeffs, b_coeffs : tensor, shape (order + 1,) or (filters, order + 1)
+        The denominator, with its leading `a0`, and the numerator. Both have the same shape.
+    clamp : bool
+        Limit the output to -1 to 1.
+    batching : bool
+        For a bank: the waveform is `(..., filters, time)`, with a row for each filter. If False,
+        every filter gets all of the waveform.
+
+    Returns
+    -------
+    tensor, shape (..., time), or (..., filters, time) from a bank
+
+    Examples
+    --------
+    >>> lfilter(torch.tensor([1.0, 0, 0]), torch.tensor([1.0, -0.5]), torch.tensor([1.0, 0]))
+    tensor([1.0000, 0.5000, 0.2500])
+    """
+    x, b, a = _prepare(waveform, a_coeffs, b_coeffs, batching)
+    return _finish(iir(x, b, a), waveform, a_coeffs, clamp)
+
+
+def filtfilt(waveform: Tensor, a_coeffs: Tensor, b_coeffs: Tensor, clamp: bool = True) -> Tensor:
+    """Run `lfilter` forwards and then backwards, each from rest and with no padding."""
+    x, b, a = _prepare(waveform, a_coeffs, b_coeffs, True)
+    return _finish(iir(iir(x, b, a).flip(-1), b, a).flip(-1), waveform, a_coeffs, clamp)
+
+
+def biquad(waveform: Tensor, b0: Any, b1: Any, b2: Any, a0: Any, a1: Any, a2: Any) -> Tensor:
+    """Run the second-order filter with these coefficients."""
+    values = _scalars(waveform, b0=b0, b1=b1, b2=b2, a0=a0, a1=a1, a2=a2)
+    b, a = torch.stack(values).chunk(2)
+    return lfilter(waveform, a, b).to(waveform.dtype)
+
+
+def lowpass_biquad(waveform: Tensor, sample_rate: int, cutoff_freq: Any, Q: Any = 0.707) -> Tensor:
+    """Run a second-order low-pass filter."""
+    return _designed("lowpass", waveform, sample_rate, cutoff_freq, Q)
+
+
+def highpass_biquad(waveform: Tensor, sample_rate: int, cutoff_freq: Any, Q: Any = 0.707) -> Tensor:
+    """Run a second-order high-pass filter."""
+    return _designed("highpass", waveform, sample_rate, cutoff_freq, Q)
+
+
+def bandpass_biquad(
+    waveform: Tensor,
+    sample_rate: int,
+    central_freq: Any,
+    Q: Any = 0.707,
+    const_skirt_gain: bool = False,
+) -> Tensor:
+    """Run a band-pass filter, whose peak gain is 1, or `Q` with `const_skirt_gain`."""
+    return _designed(
+        "bandpass_skirt" if const_skirt_gain else "bandpass", waveform, sample_rate, central_freq, Q
+    )
+
+
+def bandreject_biquad(
+    waveform: Tensor, sample_rate: int, central_freq: Any, Q: Any = 0.707
+) -> Tensor:
+    """Run a notch filter."""
+    return _designed("notch", waveform, sample_rate, central_freq, Q)
+
+
+def allpass_biquad(waveform: Tensor, sample_rate: int, central_freq: Any, Q: Any = 0.707) -> Tensor:
+    """Run a second-order all-pass filter."""
+    return _designed("allpass", waveform, sample_rate, central_freq, Q)
+
+
+def equalizer_biquad(
+    waveform: Tensor, sample_rate: int, center_freq: Any, gain: Any, Q: Any = 0.707
+) -> Tensor:
+    """Boost or cut around a frequency."""
+    return _designed("peaking", waveform, sample_rate, center_freq, Q, gain)
+
+
+def bass_biquad(
+    waveform: Tensor, sample_rate: int, gain: Any, central_freq: Any = 100, Q: Any = 0.707
+) -> Tensor:
+    """Boost or cut below a frequency."""
+    return _designed("lowshelf", waveform, sample_rate, central_freq, Q, gain)
+
+
+def treble_biquad(
+    waveform: Tensor, sample_rate: int, gain: Any, central_freq: Any = 3000, Q: Any = 0.707
+) -> Tensor:
+    """Boost or cut above a frequency."""
+    return _designed("highshelf", waveform, sample_rate, central_freq, Q, gain)
+
+
+def _designed(
+    kind: Any, waveform: Tensor, sample_rate: Any, frequency: Any, q: Any, gain: Any = None
+) -> Tensor:
+    frequency, q, rate = _scalars(waveform, frequency=frequency, Q=q, sample_rate=sample_rate)
+    gain_db = None if gain is None else _scalars(waveform, gain=gain)[0]
+    b, a = design.biquad(kind, frequency / rate, sample_rate=1, q=q, gain_db=gain_db)
+    return _clamped(iir(waveform, b, a)).to(waveform.dtype)
+
+
+def _scalars(waveform: Tensor, **values: Any) -> list[Tensor]:
+    tensors = [like(value, check_tensor("waveform", waveform)) for value in values.values()]
+    for name, tensor in zip(values, tensors, strict=True):
+        if tensor.numel() != 1:
+            raise TensorError(
+                f"{name} has shape {tuple(tensor.shape)}, but must be one number; for a batch of "
+                "filters use allpole.design.biquad and allpole.iir"
+            )
+    return [tensor.reshape(()) for tensor in tensors]
+
+
+def _prepare(x: Tensor, a: Tensor, b: Tensor, batching: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Check the arguments, and return them as `iir` takes them."""
+    for name, tensor in (("waveform", x), ("a_coeffs", a), ("b_coeffs", b)):
+        check_tensor(name, tensor)
+    if a.shape != b.shape or a.ndim > 2:
+        raise ArgumentError(
+            f"a_coeffs has shape {tuple(a.shape)} and b_coeffs {tuple(b.shape)}; expected the "
+            "same, (order + 1,) or (filters, order + 1). Pad the shorter with zeros."
+        )
+    is_batched = a.ndim == 2 and batching
+    if a.ndim == 0 or a.shape[-1] == 0 or x.ndim < 1 + is_batched:
+        raise AxisError(
+            f"waveform has shape {tuple(x.shape)} and a_coeffs {tuple(a.shape)}; expected "
+            f"(..., {'filters, ' * is_batched}time), and one coefficient or more."
+        )
+    if is_batched and x.shape[-2] != a.shape[0]:
+        raise ArgumentError(
+            f"waveform has {x.shape[-2]} rows for {a.shape[0]} filters; expected one for each. "
+            "To give every filter all of it, pass batching=False."
+        )
+    if len({t.dtype == torch.float64 for t in (x, a, b)}) > 1:
+        raise TensorError(
+            f"waveform is {x.dtype}, a_coeffs {a.dtype} and b_coeffs {b.dtype}; expected one type. "
+            "Convert them, or use allpole.iir, which promotes."
+        )
+    x = x[..., None, :] if a.ndim == 2 and not batching else x
+    a, b = (like(c, x)[..., None, :] for c in (a, b))
+    return x, b / a[..., :1], a[..., 1:] / a[..., :1]
+
+
+def _finish(y: Tensor, waveform: Tensor, a: Tensor, clamp: bool) -> Tensor:
+    return (_clamped(y) if clamp else y).to(torch.promote_types(waveform.dtype, a.dtype))
+
+
+def _clamped(y: Tensor) -> Tensor:
+    """`y.clamp(-1, 1)`, whose own backward pass takes longer than the filter's."""
+    if not (y.requires_grad and is_eager()) or is_transforming():
+        return y.clamp(-1, 1)
+    # hardtanh's gradient ends at its limits, and clamp's just past them.
+    limit = 1 + torch.finfo(y.dtype).eps
+    clamped = torch.nn.functional.hardtanh(y, -limit, limit)
+    clamped.detach().clamp_(-1, 1)
+    return clamped
