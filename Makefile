@@ -3,7 +3,7 @@ PYTHON ?= python3
 FUZZ_SECONDS ?= 600
 PIP_INSTALL = $(@D)/bin/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test fuzz lint bench clean
+.PHONY: demo test test-oldest fuzz lint bench clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/allpole demo
@@ -18,6 +18,13 @@ fuzz: .venv/installed
 	ALLPOLE_FUZZ_SECONDS=$$(( ($(FUZZ_SECONDS) + count - 1) / count )) OMP_NUM_THREADS=1 \
 	.venv/bin/pytest -m fuzz $(ARGS)
 
+# The core and the Torch wrapper, on the lowest release of every dependency.
+test-oldest: .venv-oldest/installed
+	OMP_NUM_THREADS=1 .venv-oldest/bin/python -m pytest --numprocesses auto --maxprocesses 8 \
+		--dist loadgroup tests/test_*.py tests/core tests/design \
+		tests/compat tests/stability tests/backends/numba tests/backends/torch $(ARGS)
+	.venv-oldest/bin/python -m allpole verify --effort quick
+
 lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
@@ -27,9 +34,10 @@ lint: .venv/installed
 bench: .venv-bench/installed
 	.venv-bench/bin/python benchmarks/kernels.py --json benchmarks/results/kernels.json
 	.venv-bench/bin/python benchmarks/peers.py --json benchmarks/results/peers.json
+	.venv-bench/bin/python benchmarks/drop_ins.py --json benchmarks/results/drop_ins.json
 
 clean:
-	rm -rf .venv .venv-demo .venv-bench allpole-demo benchmarks/results
+	rm -rf .venv .venv-oldest .venv-demo .venv-bench allpole-demo benchmarks/results
 
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
@@ -39,6 +47,11 @@ clean:
 .venv/installed: pyproject.toml tests/requirements.txt
 	$(PYTHON) -m venv $(@D)
 	$(PIP_INSTALL) --requirement tests/requirements.txt --editable ".[torch,plot,verify]"
+	touch $@
+
+.venv-oldest/installed: pyproject.toml tests/requirements-oldest.txt
+	$(PYTHON) -m venv $(@D)
+	$(PIP_INSTALL) --requirement tests/requirements-oldest.txt --editable ".[torch,plot,verify]"
 	touch $@
 
 # The last two peers ask for other releases of Torch and torchlpc, but run on these.
