@@ -14,6 +14,7 @@ class PlainEffect(Effect):
 
     _array_type = np.ndarray
     _read: ClassVar[Callable[[Fields], Any]]
+    _values: Any
 
     def __init__(self, sample_rate: float, values: Any) -> None:
         vars(self).update(sample_rate=sample_rate, _values=values)

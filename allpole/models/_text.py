@@ -13,10 +13,11 @@ import pyjson5
 from allpole._errors import ArgumentError
 from allpole.models._fields import repeated_field
 
-MOST_BYTES = 2**25
+MOST_BYTES = 2**28
 
-_MOST_VALUES = 3_000_000
-_MOST_MARKS = 1_000_000
+_MOST_VALUES = 15_000_000
+_MOST_MARKS = 5_000_000
+_MOST_EDITED_TOKENS = 1_000_000
 _MOST_DEPTH = 16
 # What word processors put in. No name or value in a model holds any of these.
 _TYPED_AS = {'"': "\u201c\u201d\u201e", "'": "\u2018\u2019", "-": "\u2212\u2013", " ": "\u200b\x1a"}
@@ -90,7 +91,7 @@ def _as_json5(text: str) -> str:
     scopes: list[set[str]] = []
     copied, name = 0, ""
     tokens = _TOKEN.finditer(text)
-    for match in itertools.islice(tokens, _MOST_MARKS):
+    for match in itertools.islice(tokens, _MOST_EDITED_TOKENS):
         if (kind := match.lastgroup) is None:
             continue
         token = edited = match[kind]
@@ -117,8 +118,8 @@ def _as_json5(text: str) -> str:
             pieces += text[copied : match.start(kind)], edited
             copied = match.end()
     else:
-        is_left = next(tokens, None) is not None
-        _check_count(_MOST_MARKS + is_left, _MOST_MARKS, "words, brackets and comments")
+        count = _MOST_EDITED_TOKENS + (next(tokens, None) is not None)
+        _check_count(count, _MOST_EDITED_TOKENS, "words, brackets and comments in JSON5")
     return "".join([*pieces, text[copied:]])
 
 

@@ -37,7 +37,8 @@ def in_series(subject: Subject, case: Case) -> Iterator[float]:
 
 def _solve(stages: list[Case], systems: list[System], grad_y: np.ndarray) -> Arrays:
     """Return the output, the final state and the gradients of the systems in series."""
-    y, fed, states, found = systems[0].x, [], [], []
+    y, fed, states = systems[0].x, [], []
+    found: list[Arrays] = []
     for system in systems:
         fed.append(system._replace(x=y))
         x, y = y, _system.output(fed[-1])

@@ -94,7 +94,7 @@ def test_odd_padding_does_not_overflow_integers():
 FUNCTIONS = {
     "sosfilt": (compat.sosfilt, [SOS, X]),
     "with zi": (
-        lambda sos, x, zi: torch.cat(compat.sosfilt(sos, x, zi=zi), -1),
+        lambda sos, x, zi: torch.cat([part.flatten() for part in compat.sosfilt(sos, x, zi=zi)]),
         [SOS, X, X[:, :4].reshape(2, 2, 2)],
     ),
     "filtfilt": (compat.filtfilt, [B, A, X]),

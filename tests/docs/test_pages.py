@@ -5,7 +5,7 @@ import pytest
 import allpole
 from support.doc_examples import ROOT, python_blocks
 
-PAGES = ["backends", "conventions", "design", "frequency-sampling", "scipy", "stability", "torch"]
+PAGES = ["backends", "conventions", "design", "frequency-sampling", "moving", "stability", "torch"]
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -114,17 +114,17 @@ def one_note(**fields):
         (lambda: changed(PHASER, shelf_hz=[1] * 65), "shelf_hz has 65 .* is 64"),
         (lambda: changed(PHASER, sweep_hz=[1] * 65_537), "sweep_hz .* is 65,536"),
         (lambda: changed(PHASER, drift_cycles=[0] * 65_537), "drift_cycles .* is 65,536"),
-        (lambda: changed(LINE, notes=[{}] * 20_001), "notes .* is 20,000"),
+        (lambda: changed(LINE, notes=[{}] * 100_001), "notes .* is 100,000"),
         (lambda: changed(LINE, notes=one_note(q=[1] * 131_073)), "q has .* is 131,072"),
-        (lambda: changed(LINE, length_samples=2**27 + 1), "length_samples .* most 134217728"),
+        (lambda: changed(LINE, length_samples=2**29 + 1), "length_samples .* most 536870912"),
         (lambda: changed(LINE, hop_samples=2**22 + 1), "hop_samples .* most 4194304"),
         (
             lambda: changed(LINE, length_samples=2**27, notes=one_note(duration_s=1e6)),
             "is 4,194,304; shorten",
         ),
-        (lambda: COMPRESSOR + " " * 2**25, "larger than 32 MiB"),
-        (lambda: "[" + "0," * 3_000_001 + "0]", "3,000,000 values"),
-        (lambda: "[" + "{}," * 1_000_000 + "0]", "1,000,000 quotes"),
+        (lambda: COMPRESSOR + " " * 2**28, "larger than 256 MiB"),
+        (lambda: "[" + "0," * 15_000_001 + "0]", "15,000,000 values"),
+        (lambda: "[" + "{}," * 5_000_000 + "0]", "5,000,000 quotes"),
     ],
 )
 def test_a_size_beyond_a_limit_is_refused_with_the_limit(path, make, message):

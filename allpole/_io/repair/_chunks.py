@@ -112,8 +112,8 @@ def find_parts(source: Source, start: int) -> list[Part]:
         if magic != b"RIFF" or form is None:
             raise RefusedError("it holds over 4 GiB, more than its format allows")
         head = struct.pack("<4sI8sIQQQI", b"RF64", _UNKNOWN_32, b"WAVEds64", 28, total, size, 0, 0)
-        pieces = [range(form.start - 8, form.stop), b"data\xff\xff\xff\xff", range(first, end)]
-        return [Part([head, *pieces], note=note)]
+        described = range(form.start - 8, form.stop)
+        return [Part([head, described, b"data\xff\xff\xff\xff", range(first, end)], note=note)]
     patches = {size_at: (size + layout.counted_bytes).to_bytes(size_bytes, layout.order)}
     if magic != b"caff":
         patches[outer_at] = (total - outer_lead).to_bytes(size_bytes, layout.order)

@@ -115,7 +115,7 @@ class Splice:
         return data
 
 
-class Decoder(soundfile.SoundFile):  # type: ignore[misc]
+class Decoder(soundfile.SoundFile):
     """A sound file that is read straight through.
 
     soundfile seeks after each read of a seekable file, which makes the MP3 decoder lose samples.

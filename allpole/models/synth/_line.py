@@ -23,9 +23,9 @@ CURVE_NAMES = {"lowpass": ("cutoff_hz", "q"), "biquad": ("cutoff_hz", "q", "low"
 # How long the filter may ring after the envelope has ended, unless another note starts.
 _RING_S = 0.25
 # A line is played into memory whole, and the note that is playing takes many times its own size.
-_LONGEST_SAMPLES = 2**27
+_LONGEST_SAMPLES = 2**29
 _LONGEST_NOTE_SAMPLES = 2**22
-_MOST_NOTES = 20_000
+_MOST_NOTES = 100_000
 _MOST_CURVE_POINTS = 2**17
 _PITCH_LIMITS = (-24, 151)  # MIDI's range and two octaves: 2 Hz to 50 kHz.
 _BOUNDS: dict[str, dict[str, float]] = {
