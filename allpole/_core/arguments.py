@@ -44,7 +44,7 @@ def check_sections(
 ) -> tuple[str, Sequence[Array], Timing]:
     """Like `check_filter` for "iir", where `b`, `a` and `state` have a first axis of sections."""
     library, (x, b, a, state) = unify(("x", "b", "a", "state"), arrays)
-    stacks = {"b": b, "a": a} | ({} if state is None else {"state": state})
+    stacks = {"b": b, "a": a} if state is None else {"b": b, "a": a, "state": state}
     for name, stack in stacks.items():
         if stack is None or stack.ndim < 2 or stack.shape[0] != b.shape[0]:
             raise ArgumentError(

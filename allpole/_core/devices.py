@@ -48,7 +48,7 @@ def send(value: Any, device: Any, dtype: Any = None) -> Any:
         with device:
             return sys.modules["cupy"].asarray(value, dtype)
     torch = sys.modules["torch"]
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):
         return torch.full((), value, dtype=dtype, device=device)
     if isinstance(value, np.ndarray):
         # Torch takes no negative strides, foreign byte order or read-only memory.

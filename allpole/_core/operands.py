@@ -69,13 +69,18 @@ def check_real(name: str, value: Any) -> None:
 
 def common_shape(what: str, shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     """Broadcast the named shapes. `what` describes them in the error, such as "batch shapes"."""
-    try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
-        raise ArgumentError(
-            f"the {what} do not broadcast: {listed}; give each axis one size, or size 1"
-        ) from None
+    # Torch 2.6 cannot trace `np.broadcast_shapes`.
+    sizes = [1] * max([0, *map(len, shapes.values())])
+    for shape in shapes.values():
+        for axis in range(-len(shape), 0):
+            if sizes[axis] == 1:
+                sizes[axis] = shape[axis]
+            elif shape[axis] != 1 and shape[axis] != sizes[axis]:
+                listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
+                raise ArgumentError(
+                    f"the {what} do not broadcast: {listed}; give each axis one size, or size 1"
+                )
+    return tuple(sizes)
 
 
 def check_coefficient_axis(name: str, array: Array) -> None:

@@ -9,7 +9,7 @@ import math
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TextIO
 
 from rich import box
@@ -90,7 +90,6 @@ def progress(description: str, status: str = "") -> Iterator[Callable[..., None]
         transient=True,
         redirect_stdout=False,
         refresh_per_second=5,
-        disable=not sys.stderr.isatty(),
     )
     task = display.add_task(_printable(description, sys.stderr), total=None, status="")
 
@@ -98,7 +97,8 @@ def progress(description: str, status: str = "") -> Iterator[Callable[..., None]
         total = None if done is None else 1
         display.update(task, completed=done, total=total, status=_printable(status, sys.stderr))
 
-    with display:
+    # Older releases of Rich print an empty line even for a display that is disabled.
+    with display if sys.stderr.isatty() else nullcontext():
         update(None, status)
         yield update
 

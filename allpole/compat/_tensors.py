@@ -23,6 +23,6 @@ def check_tensor(name: str, value: Any) -> Tensor:
 def like(value: Any, signal: Tensor) -> Tensor:
     """Return a number or a tensor on the signal's device, in its type or at least float32."""
     dtype = torch.promote_types(signal.dtype, torch.float32)
-    if isinstance(value, int | float):  # Copying a number to a GPU would wait for it.
+    if isinstance(value, (int, float)):  # Copying a number to a GPU would wait for it.
         return torch.full((), value, dtype=dtype, device=signal.device)
     return torch.as_tensor(value).to(signal.device, dtype)

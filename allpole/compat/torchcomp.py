@@ -88,9 +88,8 @@ def compexp_gain(
     `exp_thresh`, with a ratio between 0 and 1. Silence counts as the type's smallest level.
     """
     curve = {"comp_thresh": comp_thresh, "comp_ratio": comp_ratio}
-    curve |= {"exp_thresh": exp_thresh, "exp_ratio": exp_ratio}
     comp_thresh, comp_ratio, exp_thresh, exp_ratio, at, rt = _for_each_row(
-        x_rms, **curve, at=at, rt=rt
+        x_rms, **curve, exp_thresh=exp_thresh, exp_ratio=exp_ratio, at=at, rt=rt
     )
     _check_range("x_rms", x_rms)
     x_rms = like(x_rms, x_rms)

@@ -28,6 +28,7 @@ Kind = Literal[
     "lowshelf",
     "highshelf",
 ]
+_KINDS = get_args(Kind)
 _SHELVES = ("lowshelf", "highshelf")
 _KINDS_WITH_GAIN = ("peaking", *_SHELVES)
 
@@ -88,7 +89,7 @@ def biquad(
     widths = {"q": q, "bandwidth_octaves": bandwidth_octaves, "shelf_slope": shelf_slope}
     given = {name: value for name, value in widths.items() if value is not None}
     _check_options(kind, list(given), has_gain=gain_db is not None)
-    width_name, width = given.popitem() if given else ("q", math.sqrt(0.5))
+    width_name, width = next(iter(given.items())) if given else ("q", math.sqrt(0.5))
     named = {
         "frequency_hz": frequency_hz,
         width_name: width,
@@ -125,8 +126,8 @@ def biquad(
 
 
 def _check_options(kind: str, widths: list[str], has_gain: bool) -> None:
-    if not isinstance(kind, str) or kind not in get_args(Kind):
-        raise ArgumentError(f"kind is {kind!r}; pass one of {', '.join(get_args(Kind))}")
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise ArgumentError(f"kind is {kind!r}; pass one of {', '.join(_KINDS)}")
     if len(widths) > 1:
         raise ArgumentError(f"{' and '.join(widths)} set the same thing; pass only one")
     if "shelf_slope" in widths and kind not in _SHELVES:

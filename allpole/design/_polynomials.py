@@ -40,7 +40,7 @@ def cascade(sections: Iterable[tuple[Array | None, Array | None]]) -> tuple[Arra
     """
     named = {}
     for index, section in enumerate(sections):
-        if not isinstance(section, tuple | list) or len(section) != 2:
+        if not isinstance(section, (tuple, list)) or len(section) != 2:
             raise ArgumentError(
                 f"sections[{index}] is not a pair (b, a); pass [(b1, a1), (b2, a2), ...]"
             )
@@ -97,7 +97,7 @@ def _section_operands(
     sections: dict[str, Array | None], **others: Array
 ) -> tuple[Namespace, list[Array]]:
     """Promote and check coefficients whose names start with b or a, and fill in each None."""
-    given = {name: value for name, value in sections.items() if value is not None} | others
+    given = {**{name: value for name, value in sections.items() if value is not None}, **others}
     xp, arrays = as_operands(real=False, **(given or {"nothing": 0}))
     found, like = dict(zip(given, arrays[: len(given)], strict=True)), arrays[0]
     for name in sections:

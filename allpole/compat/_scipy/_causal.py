@@ -55,8 +55,7 @@ def lfilter(
     >>> lfilter([2.0], [2.0, -1.0], [1.0, 0.0], zi=[1.0])
     (array([2., 1.]), array([0.5]))
     """
-    given = {"b": b, "a": a, "x": x} | ({} if zi is None else {"zi": zi})
-    xp, (b, a, x, *initial) = promote(given)
+    xp, (b, a, x, *initial) = promote({"b": b, "a": a, "x": x, **_if_given(zi)})
     (b, a), axis = from_polynomials(b, a), check_axis(axis, x)
     if zi is None:
         return swap_time(xp, iir(swap_time(xp, x, axis), b, a, backend=backend), axis)
@@ -91,7 +90,7 @@ def sosfilt(
     >>> sosfilt([[1.0, 0.0, 0.0, 1.0, -0.5, 0.0]] * 2, [1.0, 0.0, 0.0])
     array([1.  , 1.  , 0.75])
     """
-    xp, (sos, x, *initial) = promote({"sos": sos, "x": x} | ({} if zi is None else {"zi": zi}))
+    xp, (sos, x, *initial) = promote({"sos": sos, "x": x, **_if_given(zi)})
     (b, a), axis = from_sos(sos), check_axis(axis, x)
     if zi is None:
         return swap_time(xp, sections(swap_time(xp, x, axis), b, a, backend=backend), axis)
@@ -104,6 +103,10 @@ def sosfilt(
         )
     y, zf = _continue_sections(xp, b, a, swap_time(xp, x, axis), swap_time(xp, zi, axis), backend)
     return swap_time(xp, y, axis), swap_time(xp, zf, axis)
+
+
+def _if_given(zi: Array | None) -> dict[str, Array]:
+    return {} if zi is None else {"zi": zi}
 
 
 def _continue_sections(

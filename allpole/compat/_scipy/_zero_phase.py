@@ -147,14 +147,11 @@ def _both_ways(
 
 
 def _settled(xp: Namespace, b: Array, a: Array, backend: str | None, x: Array) -> Array:
-    """Run sections as if the first sample had held for ever before."""
+    """Run sections as if the first sample had held for ever: only its changes set them moving."""
     at_zero = 1 + xp.sum(a, axis=-1)
     check_range("sum(a)", at_zero, at_zero == 0, "non-zero: a pole at 0 Hz never settles")
-    gains, level, states = xp.sum(b, axis=-1) / at_zero, x[..., :1], []
-    for s in range(len(b)):
-        inputs, level = [level] * (b.shape[-1] - 1), level * gains[s]
-        states.append(xp.concat([level[..., :0], *inputs, *[level] * a.shape[-1]], axis=-1))
-    return sections(x, b, a, state=xp.stack(states) if states else None, backend=backend)
+    level, gain = x[..., :1], xp.prod(xp.sum(b, axis=-1) / at_zero)
+    return sections(x - level, b, a, backend=backend) + level * gain
 
 
 def _with_best_states(

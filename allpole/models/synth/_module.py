@@ -221,7 +221,7 @@ def _note_values(patch: Patch) -> dict[str, Tensor]:
     given = patch._asdict()
     controls = given.pop("controls")
     # Tensors are not read, since that would stall a GPU.
-    if isinstance(patch.frequency_hz, int | float) and not 1 < patch.frequency_hz < math.inf:
+    if isinstance(patch.frequency_hz, (int, float)) and not 1 < patch.frequency_hz < math.inf:
         raise ArgumentError(f"frequency_hz is {patch.frequency_hz}, but must be above 1 Hz")
     wide, usual = (
         (float64_device(controls.device), torch.float64),
