@@ -10,7 +10,7 @@ import numpy as np
 from allpole import _registry
 from allpole._core.arguments import state_size
 from allpole._core.arrays import filled, library_of
-from allpole.protocol import Timing
+from allpole.protocol import Backend, Timing
 
 
 def run(method: str, argument: str | None, library: str, *arguments: Any) -> Any:
@@ -31,6 +31,21 @@ def run_filter(method: str, argument: str | None, library: str, arrays: Any, tim
     if method == "iir":
         return run(method, argument, library, x, b, a, state, timing)
     return run(method, argument, library, x, a if b is None else b, state, timing)
+
+
+def prepare(method: str, argument: str | None, library: str, arrays: Any, timing: Timing) -> Any:
+    """Return a quick function for `(x, b, a, state)` of these shapes, if the backend has one."""
+    x, b, a, state = arrays
+    shapes = [None if array is None else tuple(array.shape) for array in arrays]
+    if state is None:
+        shapes[-1] = (1,) * (x.ndim - 1) + (state_size(b, a),)
+    if library == "torch":
+        import allpole_backends.torch
+
+        return allpole_backends.torch.prepare(argument, method, arrays, shapes, timing)
+    backend = _registry.chosen_for(library, argument)
+    functions = isinstance(backend, Backend) and backend._prepare(x.dtype, shapes, timing)
+    return functions[0] if functions else None
 
 
 def view_on_host(value: Any) -> np.ndarray | None:

@@ -14,10 +14,11 @@ from allpole._core.arguments import (
     fits_within,
     state_size,
 )
-from allpole._core.arrays import filled, is_complex, namespace, on_own_device, unify
+from allpole._core.arrays import filled, is_complex, library_of, namespace, on_own_device, unify
 from allpole._dispatch import run, run_filter
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole._mistakes import check_filter_call, check_smooth_call
+from allpole._repeats import run_again, run_first
 from allpole.protocol import Array, Gradients
 
 Interpolation = Literal["linear", "hold"]
@@ -67,7 +68,8 @@ def forward(
     >>> allpole.forward([1.0, 0.0, 0.0], [-0.5])
     array([1.  , 0.5 , 0.25])
     """
-    return _filter("forward", (x, None, a, state), return_state, hop, interpolation, backend)
+    options = "forward", return_state, hop, type(hop), interpolation, backend
+    return _filter(x, None, a, state, options)
 
 
 @on_own_device
@@ -217,7 +219,8 @@ def fir(
     >>> allpole.fir([1.0, 2.0, 3.0], [1.0, -1.0])
     array([1., 1., 1.])
     """
-    return _filter("fir", (x, b, None, state), return_state, hop, interpolation, backend)
+    options = "fir", return_state, hop, type(hop), interpolation, backend
+    return _filter(x, b, None, state, options)
 
 
 def iir(
@@ -250,7 +253,8 @@ def iir(
     >>> allpole.iir([1.0, 0.0, 0.0], [0.5, 0.5], [-0.5])
     array([0.5  , 0.75 , 0.375])
     """
-    return _filter("iir", (x, b, a, state), return_state, hop, interpolation, backend)
+    options = "iir", return_state, hop, type(hop), interpolation, backend
+    return _filter(x, b, a, state, options)
 
 
 def sections(
@@ -338,14 +342,19 @@ def smooth(
     return (y, _next_state(library, y, y, arrays[-1], 1)) if return_state else y
 
 
-def _filter(
-    method: str, arrays: Any, return_state: bool, hop: Any, interpolation: str, backend: str | None
-) -> Any:
-    library, (x, b, a, state), timing = check_filter(method, arrays, hop, interpolation)
-    check_filter_call(library, x, b, a, streams=return_state or state is not None)
-    y = run_filter(method, backend, library, (x, b, a, state), timing)
-    if not return_state:
+def _filter(x: Array, b: Array, a: Array, state: Array, options: tuple[Any, ...]) -> Any:
+    y = signature = run_again(x, b, a, state, options)
+    if y is None or type(y) is tuple:
+        method, return_state, hop, _, interpolation, backend = options
+        library, checked, timing = check_filter(method, (x, b, a, state), hop, interpolation)
+        check_filter_call(library, *checked[:3], streams=return_state or state is not None)
+        y = signature and run_first(signature, library, (x, b, a, state), checked, timing)
+        if y is None:
+            y = run_filter(method, backend, library, checked, timing)
+        x, b, a, state = checked
+    if not options[1]:
         return y
+    library = library_of(y)
     if b is None:
         return y, _next_state(library, y, y, state, a.shape[-1])
     if a is None:

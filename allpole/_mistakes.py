@@ -15,12 +15,21 @@ from allpole._errors import AllpoleWarning
 from allpole.protocol import Array
 
 _SHORT_SAMPLES = 1024
+MOST_QUIET_ROWS = _SHORT_SAMPLES - 1  # No shape of `x` with so few rows draws a warning.
 _MOST_CHANNELS = 8
 _UNIT_RADIUS = 1 + 1e-9
 # The modules that stand between a user's call and these checks.
 _PUBLIC_CALLS = tuple(
     f"allpole.{name}"
-    for name in ("_core", "_filters", "_frequency_sampling", "_mistakes", "_stability", "design")
+    for name in (
+        "_core",
+        "_filters",
+        "_frequency_sampling",
+        "_mistakes",
+        "_repeats",
+        "_stability",
+        "design",
+    )
 )
 
 
@@ -44,9 +53,17 @@ def check_filter_call(library: str, x: Array, b: Array, a: Array, *, streams: bo
         shared = all(c is None or c.shape[-3:-1] == (1, 1) for c in (b, a))
         if shared and _is_users_call():
             _warn_of_channels_last()
-    # Reading a tensor would slow a short block down.
-    if a is not None and not (library == "torch" and is_short and a.shape[-2] > 1):
+    if reads_coefficients(library, x, a, streams=streams):
         check_leading_one(a, has_zeros=b is not None and b.shape[-1] > 1)
+
+
+def reads_coefficients(library: str, x: Array, a: Array, *, streams: bool) -> bool:
+    """Tell whether a call's `a` is checked. Reading a tensor would slow a short block down."""
+    if a is None or a.shape[-1] == 0:
+        return False
+    return x.shape[-1] >= _SHORT_SAMPLES or not (
+        streams or (library == "torch" and a.shape[-2] > 1)
+    )
 
 
 def check_effect_call(x: Array) -> None:

@@ -1,5 +1,6 @@
 """Finds the backends, chooses one by name, and loads it."""
 
+import ctypes
 import functools
 import importlib
 import os
@@ -88,6 +89,23 @@ def choose(argument: str | None) -> tuple[str, str]:
     if name is not None:
         return name, "use_backend"
     return os.environ.get(_ENVIRONMENT_VARIABLE, "").strip().lower() or AUTO, _ENVIRONMENT_VARIABLE
+
+
+def _environment_reader() -> Any:
+    """`os.environ` takes longer over a missing name than a kernel does over a short block."""
+    if os.name != "posix":
+        return os.environ.get, _ENVIRONMENT_VARIABLE
+    getenv = ctypes.PyDLL(None).getenv  # `os.environ` passes every change on to the C library.
+    getenv.restype = ctypes.c_char_p
+    return getenv, _ENVIRONMENT_VARIABLE.encode()
+
+
+_getenv, _NAME_FOR_GETENV = _environment_reader()
+
+
+def raw_choice() -> object:
+    """Return a value that changes whenever `choose(None)` may."""
+    return _context_choice.get() or _getenv(_NAME_FOR_GETENV)
 
 
 def resolve(argument: str | None, source: str | None = None) -> tuple[str, str]:

@@ -12,7 +12,7 @@ The API checks arguments, so a backend never has to. In every call:
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from allpole._core import generic
 from allpole._core.arrays import Array
@@ -72,6 +72,16 @@ class Backend(ABC):
     def with_thread_limit(self, threads: int) -> "Backend":
         """Return this backend, restricted to at most `threads` CPU threads."""
         return self
+
+    def _prepare(self, dtype: Any, shapes: Any, timing: Timing) -> Any:
+        """Offer quicker functions for short NumPy arrays, or None. This is not for plugins.
+
+        `shapes` are those of `(x, b, a, state)`, with None for the half of `iir` that is left out.
+        The functions are `run(x, b, a, state)`, and `go_back(grad_y, x, b, a, state, y)` for the
+        four gradients. Their arrays may lack leading axes of size 1. A state of None is silence,
+        and without `x` or `y` the gradient in `b` or `a` is not wanted.
+        """
+        return None
 
     def tangent(
         self, dx: Array, da: Array, dstate: Array, a: Array, y: Array, state: Array, timing: Timing

@@ -32,6 +32,15 @@ class Shape(NamedTuple):
         uniform = np.random.default_rng(seed).random(size, self.dtype)
         return (2 * uniform - 1) * (_FEEDBACK / self.order)
 
+    def resonant(self) -> np.ndarray:
+        """Rows with evenly spread poles of radius 0.9 to 0.99, which move over a second or so."""
+        seconds = np.arange(self.rows) * (self.hop or 1) / 44_100
+        swing = np.sin(5 * seconds + np.arange(self.batch)[:, None])[..., None]
+        radius, lags = 0.945 + 0.045 * swing, np.arange(1, self.order + 1)
+        # A comb, and a pull towards one side that keeps the magnitudes' sum under 1.
+        comb, pull = (lags == self.order) * 0.99, 0.01 * swing / self.order
+        return ((comb + pull) * radius**lags).astype(self.dtype)
+
     def tolerance(self, terms: int = 1) -> float:
         """The relative error of a sum of `terms` rounded results of the filter and its adjoint."""
         gain = 1 / (1 - _FEEDBACK)

@@ -9,6 +9,7 @@ from allpole.verify._recipes import Recipe
 Arrays = dict[str, np.ndarray]
 
 _SWITCHING_MARGIN = 0.01  # Of the level: far above rounding errors and finite-difference steps.
+_CLICK_CHANCE, _HUSH = 1 / 2000, 1e-25
 
 
 class Case(NamedTuple):
@@ -41,6 +42,9 @@ def build(recipe: Recipe) -> Case:
         sign = np.exp(2j * np.pi * turns) if dtype.kind == "c" else np.where(turns < 0.5, -1, 1)
         return random.uniform(0.5, 1, shape) * sign
 
+    def envelope(shape: tuple[int, ...]) -> np.ndarray | float:
+        return np.where(random.random(shape) < _CLICK_CHANCE, 1, _HUSH) if recipe.bursts else 1
+
     arguments = {}
     for name, shape in _shapes(recipe).items():
         if name in ("attack", "release"):
@@ -49,13 +53,15 @@ def build(recipe: Recipe) -> Case:
             values = _poles(noise(shape), recipe)
         else:
             values = noise(shape) * (1 if name == "b" else recipe.level)
+            values *= envelope(shape) if name == "x" else 1
         arguments[name] = np.asarray(values, dtype)
     room = {
         name: np.minimum(value, 1 - value) if name in ("attack", "release") else value
         for name, value in arguments.items()
     }
     directions = {name: np.asarray(noise(v.shape) * abs(v), dtype) for name, v in room.items()}
-    grad_y = noise((*recipe.batch, recipe.length)).astype(dtype)
+    signal_shape = (*recipe.batch, recipe.length)
+    grad_y = (noise(signal_shape) * envelope(signal_shape)).astype(dtype)
     if variant.filter == "smooth":
         attacking = _move_off_switching_points(arguments, recipe)
         return Case(recipe, arguments, {}, grad_y, directions, attacking)

@@ -22,11 +22,12 @@ from allpole.verify._tolerance import (
     tangent_bound,
 )
 from allpole.verify._unrolled import unrolled
-from allpole.verify._variants import CORE, FILTERS, LARGE, Variant
+from allpole.verify._variants import CORE, FILTERS, LARGE, SEAMED, Variant
 
 Shares = Iterator[float]
 
 _LONG_SAMPLES = 20_011
+_SEAMED_SAMPLES = 132_000
 _THREADED_SAMPLE_TAPS = 4_100_000
 _THREADED_ROWS = 203
 _UNROLLED_SAMPLES = 7
@@ -239,6 +240,14 @@ def _long(recipe: Recipe) -> Recipe:
     return recipe._replace(length=length, hop=recipe.hop + length // 64, ringing=True)
 
 
+def _seamed(recipe: Recipe) -> Recipe:
+    """One row that is long enough to cut. After a click, a guess at the state does not hold."""
+    length, bursts = _SEAMED_SAMPLES + recipe.length, recipe.variant.a_rows == "constant"
+    gain = 0.97 if bursts else recipe.gain
+    hop = recipe.hop + length // 64
+    return recipe._replace(batch=(1,), length=length, hop=hop, gain=gain, bursts=bursts)
+
+
 def _threaded(recipe: Recipe) -> Recipe:
     """Enough work for a backend to share it between threads."""
     variant = recipe.variant
@@ -283,6 +292,14 @@ PROPERTIES = (
     Property("empty input", empty_input, suits=lambda v, _: v in CORE),
     Property(
         "long signals", linear_system, suits=lambda v, _: v in LARGE, adapt=_long, costly=True
+    ),
+    Property(
+        "seams",
+        linear_system,
+        suits=lambda v, _: v in SEAMED,
+        adapt=_seamed,
+        costly=True,
+        needs_threads=True,
     ),
     Property(
         "threads",

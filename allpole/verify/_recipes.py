@@ -19,7 +19,8 @@ class Recipe(NamedTuple):
 
     `sharing` says along which batch axes each argument broadcasts. `gain` is the sum of the
     magnitudes in a row of `a`; with `ringing`, it is nearly 1 and the taps reinforce each other.
-    `level` scales the signal and the state.
+    `level` scales the signal and the state. With `bursts`, the signal and `grad_y` are nearly
+    silent between rare clicks.
     """
 
     variant: Variant
@@ -33,6 +34,7 @@ class Recipe(NamedTuple):
     gain: float = 0.7
     level: float = 1.0
     seed: int = 0
+    bursts: bool = False
 
     def __str__(self) -> str:
         fields = {**self.variant._asdict(), **self._asdict()}

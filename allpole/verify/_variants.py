@@ -67,11 +67,13 @@ COVERING = (
     Variant("forward", "float64", _WIDE, 40, "constant"),
     Variant("forward", "complex64", _NARROW, 33, "hold"),
     Variant("forward", "complex128", _NARROW, 2, "per-sample"),
+    Variant("forward", "float32", _NARROW, 1, "per-sample"),
     Variant("fir", "float32", _WIDE, zeros=1, b_rows="per-sample"),
     Variant("fir", "float64", _NARROW, zeros=33, b_rows="hold"),
     Variant("fir", "complex64", _NARROW, zeros=0, b_rows="linear"),
     Variant("iir", "float32", _WIDE, 2, "per-sample", 1, "per-sample"),
     Variant("iir", "float32", _WIDE, 2, "linear", 1, "linear"),
+    Variant("iir", "float32", _NARROW, 1, "constant", 1, "constant"),
     Variant("iir", "complex128", _NARROW, 1, "hold", 2, "hold"),
     Variant("iir", "complex64", _NARROW, 1, "constant", 0, "linear"),
     Variant("iir", "complex128", _NARROW, 2, "per-sample", 3, "constant"),
@@ -86,6 +88,16 @@ LARGE = (
     Variant("fir", "float32", _WIDE, zeros=1, b_rows="linear"),
     Variant("iir", "float32", _WIDE, 2, "constant", 2, "constant"),
     Variant("smooth", "float64", _WIDE),
+)
+
+
+# One of each kind of kernel that may cut a very long row into stretches of time.
+SEAMED = (
+    Variant("forward", "float32", _NARROW, 1, "per-sample"),
+    Variant("forward", "float64", _NARROW, 6, "hold"),
+    Variant("forward", "float32", _NARROW, 32, "linear"),
+    Variant("iir", "float32", _NARROW, 1, "constant", 1, "constant"),
+    Variant("smooth", "float32", _NARROW),
 )
 
 

@@ -1,7 +1,6 @@
 """The tuned CPU backend: allocates the results, and runs a compiled kernel on a few threads."""
 
 import functools
-import itertools
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -20,7 +19,10 @@ from allpole_backends.numba._plans import (
     plan_filter,
     plan_smooth,
 )
-from allpole_backends.numba._threads import allowed_threads, run_together
+from allpole_backends.numba._short import prepare
+from allpole_backends.numba._stretches import run_in_stretches
+from allpole_backends.numba._threads import allowed_threads, run_together, share_rows
+from allpole_backends.numba._windows import AdjointPass, Pass, SmoothPass
 from allpole_backends.numpy import HostBackend
 
 Flat = tuple[np.ndarray, ...]
@@ -37,6 +39,10 @@ class NumbaBackend(HostBackend):
 
     def with_thread_limit(self, threads: int) -> Backend:
         return _limited(threads)
+
+    def _prepare(self, dtype: np.dtype, shapes: Any, timing: Timing) -> Any:
+        # A subclass may have replaced the methods that this would pass by.
+        return prepare(dtype, shapes, timing) if type(self) is NumbaBackend else None
 
     def forward(self, x: Array, a: Array, state: Array, timing: Timing) -> Array:
         a, state = compact(a, state)
@@ -59,7 +65,7 @@ class NumbaBackend(HostBackend):
     def sections(
         self, x: Array, b: Array, a: Array, state: Array, timing: Timing, want_state: bool
     ) -> tuple[Array, Array | None]:
-        if not cascades(b.shape, a.shape):
+        if not cascades(x.dtype, x.shape, b.shape, a.shape):
             return super().sections(x, b, a, state, timing, want_state)
         b, a, state = (np.moveaxis(each, 0, -2) for each in (b[..., 0, :], a[..., 0, :], state))
         batch = np.broadcast_shapes(x.shape[:-1], *(each.shape[:-2] for each in (b, a, state)))
@@ -69,7 +75,7 @@ class NumbaBackend(HostBackend):
 
     def smooth(self, x: Array, attack: Array, release: Array, state: Array) -> Array:
         plan = plan_smooth(None, x.dtype, x.shape, attack.shape, release.shape, state.shape)
-        return self._filter(plan, x, attack, release, state)
+        return self._filter(plan, x, attack, release, state, SmoothPass)
 
     def adjoint(
         self, grad_y: Array, a: Array, y: Array, state: Array, timing: Timing, want_a: bool
@@ -121,9 +127,11 @@ class NumbaBackend(HostBackend):
             plan, inputs, b_shape if want_b else None, a_shape if want_a else None
         )
 
-    def _filter(self, plan: Plan, x: Array, b: Array, a: Array, state: Array) -> Array:
+    def _filter(
+        self, plan: Plan, x: Array, b: Array, a: Array, state: Array, kind: type[Pass] = Pass
+    ) -> Array:
         y = empty(plan.signal_shape, x.dtype)
-        self._run(plan, (x.ravel(), b.ravel(), a.ravel(), state.ravel()), (y.ravel(),), ())
+        self._run(plan, (x.ravel(), b.ravel(), a.ravel(), state.ravel()), (y.ravel(),), (), kind)
         return y
 
     def _gradients(
@@ -131,34 +139,34 @@ class NumbaBackend(HostBackend):
     ) -> tuple[Array, Array, Array, Array]:
         """Return the gradients in x, b, a and state. One with no shape is not computed."""
         dtype = inputs[0].dtype
-        grad_x, grad_state = empty(plan.signal_shape, dtype), np.empty(plan.state_shape, dtype)
-        if plan.kernel is None:
-            grad_state.fill(0)
+        grad_x, grad_state = empty(plan.signal_shape, dtype), np.zeros(plan.state_shape, dtype)
         allocate, wide = (recycled, dtype) if plan.sum_type is None else (np.zeros, plan.sum_type)
         grad_b, grad_a = allocate(b_shape or 0, wide), allocate(a_shape or 0, wide)
         read = tuple([array.ravel() for array in inputs])
         written = grad_x.ravel(), grad_state.ravel()
-        self._run(plan, read, written, (grad_b.ravel(), grad_a.ravel()))
+        self._run(plan, read, written, (grad_b.ravel(), grad_a.ravel()), AdjointPass)
         if wide != dtype:
             with np.errstate(over="ignore", under="ignore"):
                 grad_b, grad_a = grad_b.astype(dtype), grad_a.astype(dtype)
         return grad_x, grad_b if b_shape else None, grad_a if a_shape else None, grad_state
 
-    def _run(self, plan: Plan, read: Flat, written: Flat, sums: Flat) -> None:
+    def _run(self, plan: Plan, read: Flat, written: Flat, sums: Flat, kind: type[Pass]) -> None:
         """Share the batch rows out among threads. Different rows may add to the same `sums`."""
         if plan.kernel is None:
             return
         threads = plan.useful_threads
         if threads > 1:
             threads = min(threads, self._thread_limit, allowed_threads())
+        if plan.cuts_time:
+            for row in range(plan.rows):
+                run_in_stretches(kind(plan, row, read, written + sums), max(threads, 1))
+            return
         if threads <= 1:
             plan.entry(read, written + sums, plan.layout, plan.sizes, 0, plan.rows)
             return
-        groups = -(-plan.rows // plan.lanes)
-        cuts = [min(-(-groups * i // threads) * plan.lanes, plan.rows) for i in range(threads + 1)]
         tasks: list[Any] = []
         shares: list[tuple[Array, Array]] = []
-        for first, end in itertools.pairwise(cuts):
+        for first, end in share_rows(plan.rows, plan.lanes, threads):
             pairs = zip(sums, plan.shared, strict=False)
             own = tuple(np.zeros_like(s) if tasks and shared else s for s, shared in pairs)
             arguments = read, written + own, plan.layout, plan.sizes, first, end

@@ -8,11 +8,11 @@ from typing import Any
 
 from allpole_backends.numba._compile import Kernel, flush_subnormals, restore_mode, subroutine
 from allpole_backends.numba._layout import SLOTS, STATE, A, B, X, Y
-from allpole_backends.numba._rows import deliver, fetch, locate, target
-from allpole_backends.numba.vectors._memory import advanced, load, on_stack, store, tile_of
+from allpole_backends.numba._rows import ONWARDS, deliver, fetch, locate, rows_of, target
+from allpole_backends.numba.vectors._memory import load, on_stack, store, tile_of
 from allpole_backends.numba.vectors._registers import (
     add_products,
-    filled_like,
+    empty_sum,
     joined,
     negated,
     pushed,
@@ -25,7 +25,7 @@ _TILE = 256
 @subroutine
 def _step(value: Any, b: Any, a: Any, past: Any) -> Any:
     inputs, outputs = past
-    driven = add_products(filled_like(value, 0), b, joined(value, inputs))
+    driven = add_products(empty_sum(value), b, joined(value, inputs))
     output = add_products(driven, negated(a), outputs)
     return output, (pushed(value, inputs), pushed(output, outputs))
 
@@ -39,11 +39,11 @@ def cascade(lanes: int, taps: int, poles: int) -> Kernel:
         length, _, count, _ = sizes
         mode = flush_subnormals()
         like, starts = tile_of(x, lanes), on_stack(tile_of(layout, lanes), SLOTS)
-        x_rows = like, advanced(starts, X * lanes), on_stack(like, _TILE)
-        b_rows = tile_of(b, lanes), advanced(starts, B * lanes), on_stack(like, b_space)
-        a_rows = tile_of(a, lanes), advanced(starts, A * lanes), on_stack(like, a_space)
-        y_rows = tile_of(y, lanes), advanced(starts, Y * lanes), on_stack(like, _TILE)
-        states = tile_of(state, lanes), advanced(starts, STATE * lanes), on_stack(like, state_space)
+        x_rows = rows_of(x, starts, X, on_stack(like, _TILE), ONWARDS)
+        b_rows = rows_of(b, starts, B, on_stack(like, b_space), ONWARDS)
+        a_rows = rows_of(a, starts, A, on_stack(like, a_space), ONWARDS)
+        y_rows = rows_of(y, starts, Y, on_stack(like, _TILE), ONWARDS)
+        states = rows_of(state, starts, STATE, on_stack(like, state_space), ONWARDS)
 
         for row in range(first, end, lanes):
             locate(starts, layout, row, end)

@@ -52,9 +52,18 @@ def compile_kernel(
     )
     function = make(*constants)
     # Numba names cache files and symbols after the function, and watches only its own source file.
-    labels = make.__name__, dtype.name, outputs[-1].name, *map(int, constants), _source_digest()
+    labels = (
+        make.__module__.rpartition(".")[2],
+        make.__name__,
+        dtype.name,
+        outputs[-1].name,
+        *map(int, constants),
+        _source_digest(),
+    )
     function.__qualname__ = "_".join(map(str, labels))
-    jit = functools.partial(numba.njit, signature, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
+    # Counting references to the arrays takes a third of a short call. Few kernels allocate any.
+    options = _OPTIONS | {"_nrt": "empty" in function.__code__.co_names}
+    jit = functools.partial(numba.njit, signature, nogil=True, no_cfunc_wrapper=True, **options)
     # The cache may be unwritable, full or damaged. Any other fault comes again without it.
     with contextlib.suppress(Exception):
         return jit(cache=True)(function)

@@ -11,7 +11,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from allpole_backends.numba._compile import Kernel, flush_subnormals, restore_mode, subroutine
-from allpole_backends.numba._layout import GRAD_STATE, SLOTS, STATE, A, B, X, Y
+from allpole_backends.numba._layout import GRAD_A, GRAD_B, GRAD_STATE, SLOTS, STATE, A, B, X, Y
 from allpole_backends.numba._rows import locate
 from allpole_backends.numba.vectors._memory import advanced, on_stack, tile_of
 
@@ -80,12 +80,17 @@ def adjoint(recursive: bool, linear: bool) -> Kernel:
         line, starts = tile_of(space, 1), on_stack(tile_of(layout, 1), SLOTS)
         for row in range(first, end):
             locate(starts, layout, row, end)
-            start = starts[A if recursive else B]
+            start, sum_start = (
+                starts[A if recursive else B],
+                starts[GRAD_A if recursive else GRAD_B],
+            )
             signal = advanced(tile_of(y if recursive else x, 1), starts[Y if recursive else X])
             _reverse(line, signal, length, advanced(tile_of(state, 1), starts[STATE]), lags)
             for now in range(length + lags):
                 feeds_back = recursive and now < length
                 grad_space[now] = grad_y[starts[Y] + length - 1 - now] if feeds_back else 0
+            for lag in range(lags if recursive else 0):
+                grad_space[lag] += grad_state[starts[GRAD_STATE] + lag]
             for now in range(length):
                 n = length - 1 - now
                 k = n // hop
@@ -93,12 +98,12 @@ def adjoint(recursive: bool, linear: bool) -> Kernel:
                 ends = 2 if linear and k + 1 < frames else 1
                 share = x.dtype.type((n - k * hop) / hop * (ends - 1)) * grad
                 for side in range(ends):
-                    place, factor = start + (k + side) * width, share if side else grad - share
-                    coefficients = advanced(tile_of(a if recursive else b, 1), place)
+                    place, factor = (k + side) * width, share if side else grad - share
+                    coefficients = advanced(tile_of(a if recursive else b, 1), start + place)
                     gathered = advanced(tile_of(grad_space, 1), now + recursive)
                     _add_conjugates(gathered, coefficients, factor, width)
                     if grad_rows.size:
-                        totals = advanced(tile_of(grad_rows, 1), place)
+                        totals = advanced(tile_of(grad_rows, 1), sum_start + place)
                         _add_conjugates(totals, advanced(line, now + recursive), factor, width)
                 grad_x[starts[Y] + n] = grad_space[now]
             for lag in range(lags):

@@ -1,15 +1,41 @@
 """Carries a stretch of time between a group of batch rows and a tile that fits in the cache.
 
-Rows are passed as `(data, starts, scratch)`: the flat array, where each lane's row starts in it,
-and a tile on the stack. A lone row needs no interleaving, so it is used where it lies.
+Rows are passed as `(data, starts, scratch, direction)`: the flat array, where each lane's row
+starts in it, a spare tile, and the way that the tiles follow each other. A lone row needs no
+interleaving, so it is used where it lies.
 """
 
 from typing import Any
 
-from allpole_backends.numba._compile import keep_small, subroutine
-from allpole_backends.numba.vectors._memory import advanced, deinterleave, interleave, lanes_of
+from numba import types
+from numba.core import cgutils
+from numba.core.datamodel import default_manager
 
-Rows = tuple[Any, Any, Any]
+from allpole_backends.numba._compile import keep_small, subroutine
+from allpole_backends.numba.vectors._memory import (
+    Tile,
+    advanced,
+    deinterleave,
+    interleave,
+    lanes_of,
+    numbers_in_a_line,
+)
+from allpole_backends.numba.vectors._registers import operation
+
+Rows = tuple[Any, Any, Any, int]
+ONWARDS, BACKWARDS = 1, -1
+
+
+@operation
+def rows_of(array: Any, starts: Tile, slot: Any, scratch: Tile, direction: Any) -> Any:
+    """Describe an array's rows. `starts` is the table that `locate` fills, for all the slots."""
+
+    def emit(builder: Any, value: Any, table: Any, index: Any, *rest: Any) -> Any:
+        data = default_manager[array].get(builder, value, "data")
+        own_starts = builder.gep(table, [builder.mul(index, index.type(starts.lanes))])
+        return cgutils.pack_struct(builder, [data, own_starts, *rest])
+
+    return types.Tuple([Tile(array.dtype, starts.lanes), starts, scratch, types.int64]), emit
 
 
 @subroutine
@@ -30,14 +56,23 @@ def locate(starts: Any, layout: Any, first_row: int, end_row: int) -> None:
 
 
 @subroutine
-def _copy_in(tile: Any, data: Any, starts: Any, count: int) -> None:
+def _line_at(done: int, last: int, direction: int) -> int:
+    """Lines follow the tiles' direction, which processors foresee. The last two may overlap."""
+    return min(done, last) if direction > 0 else max(last - done, 0)
+
+
+@subroutine
+def _copy_in(tile: Any, rows: Rows, first: int, count: int) -> None:
     keep_small()
-    lanes = lanes_of(tile)
-    done = 0
-    while lanes > 1 and done + lanes // 2 <= count:
-        interleave(tile, done, data, starts)
-        done += lanes // 2
-    for index in range(done, count):
+    data, starts, _, direction = rows
+    lanes, line, data = lanes_of(tile), numbers_in_a_line(tile), advanced(data, first)
+    if lanes > 1 and count >= line:
+        for done in range(0, count, line):
+            interleave(
+                tile, _line_at(done, count - line, direction), data, starts, direction * count
+            )
+        return
+    for index in range(count):
         for lane in range(lanes):
             tile[index * lanes + lane] = data[starts[lane] + index]
 
@@ -45,10 +80,10 @@ def _copy_in(tile: Any, data: Any, starts: Any, count: int) -> None:
 @subroutine
 def fetch(rows: Rows, first: int, count: int) -> Any:
     """Return a tile of the `count` numbers from `first` on."""
-    data, starts, scratch = rows
+    data, starts, scratch, _ = rows
     if lanes_of(data) == 1:
         return advanced(data, starts[0] + first)
-    _copy_in(scratch, advanced(data, first), starts, count)
+    _copy_in(scratch, rows, first, count)
     return scratch
 
 
@@ -59,7 +94,7 @@ def fetch_with_past(rows: Rows, first: int, count: int, past: Any, lags: int) ->
     `first` is 0 or at least `lags`. At 0 they come from the tile `past`, the newest first.
     """
     keep_small()
-    data, starts, scratch = rows
+    data, _, scratch, _ = rows
     lanes = lanes_of(data)
     if first:
         return advanced(fetch(rows, first - lags, count + lags), lags * lanes)
@@ -67,37 +102,39 @@ def fetch_with_past(rows: Rows, first: int, count: int, past: Any, lags: int) ->
     for lag in range(lags):
         for lane in range(lanes):
             tile[lane - (lag + 1) * lanes] = past[lag * lanes + lane]
-    _copy_in(tile, data, starts, count)
+    _copy_in(tile, rows, 0, count)
     return tile
 
 
 @subroutine
 def target(rows: Rows, first: int) -> Any:
     """Return the tile to write numbers to, from `first` on. `deliver` completes the write."""
-    data, starts, scratch = rows
+    data, starts, scratch, _ = rows
     return advanced(data, starts[0] + first) if lanes_of(data) == 1 else scratch
 
 
 @subroutine
 def deliver(rows: Rows, first: int, count: int) -> None:
-    data, starts, scratch = rows
-    lanes = lanes_of(data)
+    data, starts, scratch, direction = rows
+    lanes, line, data = lanes_of(data), numbers_in_a_line(data), advanced(data, first)
     if lanes == 1:
         return
     keep_small()
-    done = 0
-    while done + lanes // 2 <= count:
-        deinterleave(scratch, done, advanced(data, first), starts)
-        done += lanes // 2
-    for index in range(done, count):
+    if count >= line:
+        for done in range(0, count, line):
+            deinterleave(
+                scratch, _line_at(done, count - line, direction), data, starts, direction * count
+            )
+        return
+    for index in range(count):
         for lane in range(lanes):
-            data[starts[lane] + first + index] = scratch[index * lanes + lane]
+            data[starts[lane] + index] = scratch[index * lanes + lane]
 
 
 @subroutine
 def accumulate(rows: Rows, first: int, count: int, rows_left: int) -> None:
     """Add the scratch tile to the rows, which may be one and the same. Spare lanes are left out."""
-    data, starts, scratch = rows
+    data, starts, scratch, _ = rows
     lanes = lanes_of(scratch)
     for lane in range(min(lanes, rows_left)):
         row = advanced(data, starts[lane] + first)

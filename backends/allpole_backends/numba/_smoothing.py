@@ -3,16 +3,19 @@
 from typing import Any
 
 from allpole_backends.numba._compile import Kernel, flush_subnormals, restore_mode
-from allpole_backends.numba._layout import GRAD_STATE, SLOTS, STATE, A, B, X, Y
+from allpole_backends.numba._layout import GRAD_A, GRAD_B, GRAD_STATE, SLOTS, STATE, A, B, X, Y
 from allpole_backends.numba._rows import (
+    BACKWARDS,
+    ONWARDS,
     accumulate,
     deliver,
     fetch,
     fetch_with_past,
     locate,
+    rows_of,
     target,
 )
-from allpole_backends.numba.vectors._memory import advanced, load, on_stack, store, tile_of
+from allpole_backends.numba.vectors._memory import load, on_stack, store, tile_of
 from allpole_backends.numba.vectors._registers import filled_like, where_less
 
 _TILE = 256
@@ -24,13 +27,13 @@ def forward(lanes: int) -> Kernel:
         (x, attacks, releases, state), (y,) = read, written
         length = sizes[0]
         mode = flush_subnormals()
-        like = tile_of(x, lanes)
-        starts, single = on_stack(tile_of(layout, lanes), SLOTS), on_stack(like, 1)
-        x_rows = like, advanced(starts, X * lanes), on_stack(like, _TILE)
-        y_rows = tile_of(y, lanes), advanced(starts, Y * lanes), on_stack(like, _TILE)
-        attack_rows = tile_of(attacks, lanes), advanced(starts, B * lanes), single
-        release_rows = tile_of(releases, lanes), advanced(starts, A * lanes), single
-        state_rows = tile_of(state, lanes), advanced(starts, STATE * lanes), single
+        like, starts = tile_of(x, lanes), on_stack(tile_of(layout, lanes), SLOTS)
+        single = on_stack(like, 1)
+        x_rows = rows_of(x, starts, X, on_stack(like, _TILE), ONWARDS)
+        y_rows = rows_of(y, starts, Y, on_stack(like, _TILE), ONWARDS)
+        attack_rows = rows_of(attacks, starts, B, single, ONWARDS)
+        release_rows = rows_of(releases, starts, A, single, ONWARDS)
+        state_rows = rows_of(state, starts, STATE, single, ONWARDS)
 
         for row in range(first, end, lanes):
             locate(starts, layout, row, end)
@@ -54,24 +57,25 @@ def forward(lanes: int) -> Kernel:
 
 
 def adjoint(lanes: int) -> Kernel:
-    """The gradients of `attack` and `release` are added to their arrays."""
+    """The gradients of `attack` and `release` are added to their arrays, unless empty."""
 
     def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         grad_y, x, attacks, releases, state, y = read
         grad_x, grad_state, grad_attack, grad_release = written
         length = sizes[0]
         mode = flush_subnormals()
-        like = tile_of(x, lanes)
-        starts, single = on_stack(tile_of(layout, lanes), SLOTS), on_stack(like, 1)
-        y_starts, own_starts = advanced(starts, Y * lanes), advanced(starts, GRAD_STATE * lanes)
-        x_rows = like, advanced(starts, X * lanes), on_stack(like, _TILE)
-        y_rows = tile_of(y, lanes), y_starts, on_stack(like, _TILE_WITH_PAST)
-        attack_rows = tile_of(attacks, lanes), advanced(starts, B * lanes), single
-        release_rows = tile_of(releases, lanes), advanced(starts, A * lanes), single
-        state_rows = tile_of(state, lanes), advanced(starts, STATE * lanes), on_stack(like, 1)
-        grad_y_rows = tile_of(grad_y, lanes), y_starts, on_stack(like, _TILE)
-        grad_x_rows = tile_of(grad_x, lanes), y_starts, on_stack(like, _TILE)
-        grad_state_rows = tile_of(grad_state, lanes), own_starts, single
+        like, starts = tile_of(x, lanes), on_stack(tile_of(layout, lanes), SLOTS)
+        single, wanted = on_stack(like, 1), min(grad_attack.size, 1)
+        x_rows = rows_of(x, starts, X, on_stack(like, _TILE), BACKWARDS)
+        y_rows = rows_of(y, starts, Y, on_stack(like, _TILE_WITH_PAST), BACKWARDS)
+        attack_rows = rows_of(attacks, starts, B, single, BACKWARDS)
+        release_rows = rows_of(releases, starts, A, single, BACKWARDS)
+        state_rows = rows_of(state, starts, STATE, on_stack(like, 1), BACKWARDS)
+        grad_y_rows = rows_of(grad_y, starts, Y, on_stack(like, _TILE), BACKWARDS)
+        grad_x_rows = rows_of(grad_x, starts, Y, on_stack(like, _TILE), BACKWARDS)
+        grad_state_rows = rows_of(grad_state, starts, GRAD_STATE, single, BACKWARDS)
+        grad_attack_rows = rows_of(grad_attack, starts, GRAD_B, single, BACKWARDS)
+        grad_release_rows = rows_of(grad_release, starts, GRAD_A, single, BACKWARDS)
 
         for row in range(first, end, lanes):
             locate(starts, layout, row, end)
@@ -80,7 +84,7 @@ def adjoint(lanes: int) -> Kernel:
             past = fetch(state_rows, 0, 1)
             zero = filled_like(attack, 0)
             one = filled_like(attack, 1)
-            grad, kept = zero, zero
+            grad, kept = load(fetch(grad_state_rows, 0, 1), 0, 1), one
             for begin in range((length - 1) // _TILE * _TILE, -1, -_TILE):
                 samples = min(_TILE, length - begin)
                 x_tile = fetch(x_rows, begin, samples)
@@ -97,9 +101,9 @@ def adjoint(lanes: int) -> Kernel:
                     release_sum = release_sum + where_less(now, previous, zero, grad_coefficient)
                 deliver(grad_x_rows, begin, samples)
                 store(single, 0, attack_sum)
-                accumulate((tile_of(grad_attack, lanes), own_starts, single), 0, 1, end - row)
+                accumulate(grad_attack_rows, 0, wanted, end - row)
                 store(single, 0, release_sum)
-                accumulate((tile_of(grad_release, lanes), own_starts, single), 0, 1, end - row)
+                accumulate(grad_release_rows, 0, wanted, end - row)
             store(target(grad_state_rows, 0), 0, kept * grad)
             deliver(grad_state_rows, 0, 1)
         restore_mode(mode)

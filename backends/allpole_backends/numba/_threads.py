@@ -5,6 +5,7 @@ the OpenMP thread count of other libraries.
 """
 
 import functools
+import itertools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -41,6 +42,13 @@ def _pool() -> ThreadPoolExecutor:
 if hasattr(os, "register_at_fork"):
     # A forked child inherits the pool but not its threads.
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def share_rows(rows: int, lanes: int, threads: int) -> list[tuple[int, int]]:
+    """Return each thread's first and end row, so that no group of lanes is split."""
+    groups = -(-rows // lanes)
+    cuts = [min(-(-groups * i // threads) * lanes, rows) for i in range(threads + 1)]
+    return list(itertools.pairwise(cuts))
 
 
 def run_together(tasks: Sequence[Callable[[], None]]) -> None:

@@ -7,16 +7,20 @@ a tile one segment at a time: the samples that lie between the same two coeffici
 
 from typing import Any
 
-from allpole_backends.numba._compile import Kernel, flush_subnormals, restore_mode
-from allpole_backends.numba._layout import GRAD_STATE, SLOTS, STATE, A, B, X, Y
+from allpole_backends.numba._compile import Kernel, flush_subnormals, restore_mode, subroutine
+from allpole_backends.numba._layout import GRAD_A, GRAD_B, GRAD_STATE, SLOTS, STATE, A, B, X, Y
 from allpole_backends.numba._rows import (
+    BACKWARDS,
+    ONWARDS,
     accumulate,
     deliver,
     fetch,
     fetch_with_past,
     locate,
+    rows_of,
     target,
 )
+from allpole_backends.numba._sums import sum_segment
 from allpole_backends.numba.vectors._memory import (
     advanced,
     load,
@@ -29,6 +33,7 @@ from allpole_backends.numba.vectors._memory import (
 from allpole_backends.numba.vectors._registers import (
     add_products,
     conjugated,
+    empty_sum,
     filled_like,
     joined,
     negated,
@@ -39,31 +44,32 @@ from allpole_backends.numba.vectors._registers import (
 MAX_ORDER = 32
 _MAX_TILE_SAMPLES = 256
 _TILE_COEFFICIENTS = 512
+_REGISTERS = 14
 
 
-def _tile_samples(lanes: int, width: int) -> int:
+def _tile_samples(lanes: int, width: int, per_sample: bool) -> int:
     """Interleaved coefficients should fit in the first-level cache, and a tile span the order."""
     if lanes == 1:
         return _MAX_TILE_SAMPLES if width <= 8 else 64
-    return min(max(_TILE_COEFFICIENTS // max(width, 1) // 16 * 16, MAX_ORDER), _MAX_TILE_SAMPLES)
+    most = _TILE_COEFFICIENTS * (1 if per_sample else 4)  # At control rate few rows are used.
+    return min(max(most // max(width, 1) // 16 * 16, MAX_ORDER), _MAX_TILE_SAMPLES)
 
 
 def forward(lanes: int, taps: int, poles: int, per_sample: bool, linear: bool) -> Kernel:
     zeros, has_b = max(taps - 1, 0), taps > 0
-    order, tile = zeros + poles, _tile_samples(lanes, taps + poles)
+    order, tile = zeros + poles, _tile_samples(lanes, taps + poles, per_sample)
     b_space, a_space = (tile + 1) * taps, (tile + 1) * poles
 
     def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         (x, b, a, state), (y,) = read, written
         length, hop, frames, _ = sizes
         mode = flush_subnormals()
-        like = tile_of(x, lanes)
-        starts = on_stack(tile_of(layout, lanes), SLOTS)
-        x_rows = like, advanced(starts, X * lanes), on_stack(like, tile)
-        b_rows = tile_of(b, lanes), advanced(starts, B * lanes), on_stack(like, b_space)
-        a_rows = tile_of(a, lanes), advanced(starts, A * lanes), on_stack(like, a_space)
-        y_rows = tile_of(y, lanes), advanced(starts, Y * lanes), on_stack(like, tile)
-        state_rows = tile_of(state, lanes), advanced(starts, STATE * lanes), on_stack(like, order)
+        like, starts = tile_of(x, lanes), on_stack(tile_of(layout, lanes), SLOTS)
+        x_rows = rows_of(x, starts, X, on_stack(like, tile), ONWARDS)
+        b_rows = rows_of(b, starts, B, on_stack(like, b_space), ONWARDS)
+        a_rows = rows_of(a, starts, A, on_stack(like, a_space), ONWARDS)
+        y_rows = rows_of(y, starts, Y, on_stack(like, tile), ONWARDS)
+        state_rows = rows_of(state, starts, STATE, on_stack(like, order), ONWARDS)
 
         for row in range(first, end, lanes):
             locate(starts, layout, row, end)
@@ -96,7 +102,7 @@ def forward(lanes: int, taps: int, poles: int, per_sample: bool, linear: bool) -
                         if has_b:
                             recent = joined(value, inputs)
                             inputs = part(recent, 0, zeros)
-                            value = add_products(filled_like(value, 0), b_now, recent)
+                            value = add_products(empty_sum(value), b_now, recent)
                         value = add_products(value, negated(a_now), outputs)
                         outputs = part(joined(value, outputs), 0, poles)
                         store(y_tile, n, value)
@@ -107,17 +113,28 @@ def forward(lanes: int, taps: int, poles: int, per_sample: bool, linear: bool) -
     return kernel
 
 
+@subroutine
+def _add(sums: Any, past: Any, grad: Any, weight: float, linear: bool) -> Any:
+    """Add a sample's products to a segment's sum, and to the next row's share of that sum."""
+    (total, share), past = sums, conjugated(past)
+    return total + past * grad, share + past * scaled(grad, weight) if linear else share
+
+
 def adjoint(
     lanes: int, taps: int, poles: int, per_sample: bool, linear: bool, summed: bool
 ) -> Kernel:
     """The transposed form: sample `n` hands its gradient back to the samples that it read.
 
     So it needs only row `n` of the coefficients. If `summed`, their gradients are added to the
-    output arrays, and else they overwrite them. An empty output array is not wanted.
+    output arrays, and else they overwrite them. An empty output array is not wanted. In every
+    adjoint, the gradient in the state starts as that of the state after the last sample.
     """
     zeros, has_b, width = max(taps - 1, 0), taps > 0, taps + poles
-    order, tile = zeros + poles, _tile_samples(lanes, width)
+    order, tile = zeros + poles, _tile_samples(lanes, width, per_sample)
     b_space, a_space, space = (tile + 1) * taps, (tile + 1) * poles, tile + order
+    # Where one loop would run out of registers, the sums get loops of their own.
+    is_crowded = order + 2 * width * (1 + linear) > _REGISTERS
+    sums_later = is_crowded and not per_sample and (linear or lanes > 1)
 
     def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         grad_y, x, b, a, state, y = read
@@ -125,23 +142,19 @@ def adjoint(
         length, hop, frames, _ = sizes
         want_b, want_a = taps > 0 and grad_b.size > 0, poles > 0 and grad_a.size > 0
         mode = flush_subnormals()
-        like = tile_of(x, lanes)
-        starts = on_stack(tile_of(layout, lanes), SLOTS)
-        y_starts, b_starts = advanced(starts, Y * lanes), advanced(starts, B * lanes)
-        a_starts = advanced(starts, A * lanes)
-        x_rows = like, advanced(starts, X * lanes), on_stack(like, space)
-        y_rows = tile_of(y, lanes), y_starts, on_stack(like, space)
-        b_rows = tile_of(b, lanes), b_starts, on_stack(like, b_space)
-        a_rows = tile_of(a, lanes), a_starts, on_stack(like, a_space)
-        state_rows = tile_of(state, lanes), advanced(starts, STATE * lanes), on_stack(like, order)
-        grad_y_rows = tile_of(grad_y, lanes), y_starts, on_stack(like, space)
-        grad_x_rows = tile_of(grad_x, lanes), y_starts, on_stack(like, tile)
+        like, starts = tile_of(x, lanes), on_stack(tile_of(layout, lanes), SLOTS)
+        x_rows = rows_of(x, starts, X, on_stack(like, space), BACKWARDS)
+        y_rows = rows_of(y, starts, Y, on_stack(like, space), BACKWARDS)
+        b_rows = rows_of(b, starts, B, on_stack(like, b_space), BACKWARDS)
+        a_rows = rows_of(a, starts, A, on_stack(like, a_space), BACKWARDS)
+        state_rows = rows_of(state, starts, STATE, on_stack(like, order), BACKWARDS)
+        grad_y_rows = rows_of(grad_y, starts, Y, on_stack(like, space), BACKWARDS)
+        grad_x_rows = rows_of(grad_x, starts, Y, on_stack(like, tile), BACKWARDS)
+        grad_state_rows = rows_of(grad_state, starts, GRAD_STATE, on_stack(like, order), BACKWARDS)
         grad_b_tile, grad_a_tile = on_stack(like, b_space), on_stack(like, a_space)
-        grad_b_rows = tile_of(grad_b, lanes), b_starts, grad_b_tile
-        grad_a_rows = tile_of(grad_a, lanes), a_starts, grad_a_tile
-        grad_state_starts = advanced(starts, GRAD_STATE * lanes)
-        grad_state_rows = tile_of(grad_state, lanes), grad_state_starts, on_stack(like, order)
-        silence = on_stack(like, width)
+        grad_b_rows = rows_of(grad_b, starts, GRAD_B, grad_b_tile, BACKWARDS)
+        grad_a_rows = rows_of(grad_a, starts, GRAD_A, grad_a_tile, BACKWARDS)
+        silence, spare = on_stack(like, width), on_stack(like, tile)
         store(silence, 0, filled_like(load(silence, 0, width), 0))
         b_none, a_none = window(silence, taps, taps), window(silence, poles, poles)
 
@@ -149,14 +162,16 @@ def adjoint(
             locate(starts, layout, row, end)
             past = fetch(state_rows, 0, order)
             # The gradients gathered so far for the inputs and the outputs from this sample back.
-            inputs, outputs = load(silence, 0, zeros), load(silence, 0, poles)
+            # Between segments they rest in memory, which leaves the loop all of the registers.
+            later = fetch(grad_state_rows, 0, order)
             for begin in range((length - 1) // tile * tile, -1, -tile):
                 samples = min(tile, length - begin)
                 frame = begin // hop
                 last = min((begin + samples - 1) // hop + linear, frames - 1) - frame
                 grad_y_tile = fetch_with_past(grad_y_rows, begin, samples, silence, poles)
                 if begin + samples == length:
-                    outputs = load_backwards(grad_y_tile, samples, poles)
+                    newest = load_backwards(grad_y_tile, samples, poles)
+                    store(later, zeros, load(later, zeros, poles) + newest)
                 b_tile = fetch(b_rows, frame * taps, (last + 1) * taps)
                 a_tile = fetch(a_rows, frame * poles, (last + 1) * poles)
                 x_tile = y_tile = grad_y_tile
@@ -166,6 +181,7 @@ def adjoint(
                     past_outputs = advanced(past, zeros * lanes)
                     y_tile = fetch_with_past(y_rows, begin, samples, past_outputs, poles)
                 grad_x_tile = target(grad_x_rows, begin)
+                grads = spare if has_b else grad_x_tile
                 if not summed:
                     grad_b_tile = target(grad_b_rows, frame * taps)
                     grad_a_tile = target(grad_a_rows, frame * poles)
@@ -178,8 +194,9 @@ def adjoint(
                     b_start, a_start = load(b_tile, k * taps, taps), load(a_tile, k * poles, poles)
                     b_rise = load(b_tile, min(k + 1, last) * taps, taps) - b_start
                     a_rise = load(a_tile, min(k + 1, last) * poles, poles) - a_start
-                    step = 1 / hop if k < last else 0.0
-                    b_sum, b_share, a_sum, a_share = b_none, b_none, a_none, a_none
+                    step = 1 / hop if linear and k < last else 0.0
+                    b_sums, a_sums = (b_none, b_none), (a_none, a_none)
+                    inputs, outputs = load(later, 0, zeros), load(later, zeros, poles)
                     for n in range(stop - 1, max(origin, 0) - 1, -1):
                         b_now, a_now, weight = b_start, a_start, (n - origin) * step
                         if per_sample:
@@ -193,30 +210,40 @@ def adjoint(
                         grad = part(pending, 0, 1)
                         outputs = part(pending, 1, poles) - conjugated(a_now) * grad
                         if has_b:
-                            spread = joined(inputs, filled_like(grad, 0)) + conjugated(b_now) * grad
+                            spread = joined(inputs, empty_sum(grad)) + conjugated(b_now) * grad
                             inputs = part(spread, 1, zeros)
                             store(grad_x_tile, n, part(spread, 0, 1))
                         else:
                             store(grad_x_tile, n, grad)
-                        if want_b:
+                        if per_sample and want_b:
                             x_past = conjugated(window(x_tile, n + 1, taps))
-                            if per_sample:
-                                store(grad_b_tile, n * taps, x_past * grad)
-                            b_sum = b_sum + x_past * grad
-                            if linear:
-                                b_share = b_share + x_past * scaled(grad, weight)
-                        if want_a:
+                            store(grad_b_tile, n * taps, x_past * grad)
+                        if per_sample and want_a:
                             y_past = conjugated(window(y_tile, n, poles))
-                            if per_sample:
-                                store(grad_a_tile, n * poles, y_past * negated(grad))
-                            a_sum = a_sum - y_past * grad
-                            if linear:
-                                a_share = a_share - y_past * scaled(grad, weight)
+                            store(grad_a_tile, n * poles, y_past * negated(grad))
+                        if sums_later and has_b:
+                            store(grads, n, grad)
+                        if not (per_sample or sums_later):
+                            if want_b:
+                                b_sums = _add(
+                                    b_sums, window(x_tile, n + 1, taps), grad, weight, linear
+                                )
+                            if want_a:
+                                a_sums = _add(
+                                    a_sums, window(y_tile, n, poles), grad, weight, linear
+                                )
+                    store(later, 0, joined(inputs, outputs))
+                    span = max(origin, 0), stop, origin
+                    if sums_later and has_b and want_b:
+                        b_sums = sum_segment(b_none, grads, advanced(x_tile, lanes), span, step)
+                    if sums_later and want_a:
+                        a_sums = sum_segment(a_none, grads, y_tile, span, step)
                     if not per_sample:
                         # A segment's sum is split between the rows at its two ends.
+                        (b_sum, b_share), (a_sum, a_share) = b_sums, a_sums
                         store(grad_b_tile, (k + 1) * taps, b_later + b_share)
-                        store(grad_a_tile, (k + 1) * poles, a_later + a_share)
-                        b_later, a_later = b_sum - b_share, a_sum - a_share
+                        store(grad_a_tile, (k + 1) * poles, a_later - a_share)
+                        b_later, a_later = b_sum - b_share, a_share - a_sum
                     k, stop = k - 1, origin
                 if not per_sample:
                     store(grad_b_tile, 0, b_later)
@@ -230,7 +257,6 @@ def adjoint(
                 else:
                     deliver(grad_b_rows, frame * taps, b_count)
                     deliver(grad_a_rows, frame * poles, a_count)
-            store(target(grad_state_rows, 0), 0, joined(inputs, outputs))
             deliver(grad_state_rows, 0, order)
         restore_mode(mode)
 

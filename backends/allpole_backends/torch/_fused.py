@@ -78,10 +78,13 @@ def _remember(ctx: Any, spec: Filter, inputs: Inputs, y: Tensor) -> None:
 
 
 def _backward(ctx: Any, grad_y: Tensor) -> tuple[Tensor | None, ...]:
-    x, b, a, state, y = ctx.saved_tensors
-    wanted = ctx.needs_input_grad
+    return differentiate_saved(ctx.spec, ctx.needs_input_grad, grad_y, ctx.saved_tensors)
+
+
+def differentiate_saved(spec: Filter, wanted: Any, grad_y: Tensor, saved: Inputs) -> Gradients:
+    x, b, a, state, y = saved
     inputs = (grad_y if x is None else x, b, a, state)
-    gradients = _differentiate(ctx.spec, grad_y, inputs, grad_y if y is None else y, *wanted[1:3])
+    gradients = _differentiate(spec, grad_y, inputs, grad_y if y is None else y, *wanted[1:3])
     # Autograd sums each gradient over the axes along which its input was broadcast.
     return tuple([gradients[index] if want else None for index, want in enumerate(wanted)])
 

@@ -44,7 +44,12 @@ def run(spec: Filter, inputs: Inputs) -> torch.Tensor:
     """Compute a filter outside autograd, on the backend that `spec` names."""
     like = inputs[0]
     route, on_host = _route(spec.kernel, like)
-    return _tensor(spec.run(route, _arrays(inputs)), like) if on_host else spec.run(route, inputs)
+    return _tensor(spec.run(route, as_arrays(inputs)), like) if on_host else spec.run(route, inputs)
+
+
+def prepare(spec: Filter, like: torch.Tensor, shapes: Any) -> Any:
+    dtype = np.dtype(str(like.dtype).removeprefix("torch."))
+    return _registry.load(str(spec.kernel))._prepare(dtype, shapes, spec.timing)
 
 
 def run_adjoint(
@@ -53,7 +58,7 @@ def run_adjoint(
     route, on_host = _route(spec.kernel, y)
     if not on_host:
         return spec.run_adjoint(route, grad_y, inputs, y, want_b, want_a)
-    grad_array, y_array, *arrays = _arrays((grad_y, y, *inputs))
+    grad_array, y_array, *arrays = as_arrays((grad_y, y, *inputs))
     gradients = spec.run_adjoint(route, grad_array, arrays, y_array, want_b, want_a)
     return tuple([None if array is None else _tensor(array, y) for array in gradients])
 
@@ -70,7 +75,7 @@ def _route(kernel: Any, like: torch.Tensor) -> tuple[Any, bool]:
     return _registry.taking("numpy", backend.with_thread_limit(torch.get_num_threads())), True
 
 
-def _arrays(tensors: Inputs) -> list[Any]:
+def as_arrays(tensors: Inputs) -> list[Any]:
     try:
         return [None if tensor is None else tensor.numpy() for tensor in tensors]
     except (RuntimeError, TypeError):  # On another device, lazily conjugated, or in a graph.

@@ -31,6 +31,16 @@ def readable(tensors: Iterable[Any]) -> bool:
     return not (_dispatch_modes() or torch.jit.is_tracing())
 
 
+def is_plain(tensors: Iterable[Any]) -> bool:
+    """Whether these are ordinary tensors on the CPU, and no transform is under way."""
+    for tensor in tensors:
+        if tensor is not None and not (
+            type(tensor) in _ORDINARY_TYPES and tensor.is_cpu and _has_storage(tensor)
+        ):
+            return False
+    return not transforming()
+
+
 def is_eager() -> bool:
     return not torch.compiler.is_compiling() and readable(())
 

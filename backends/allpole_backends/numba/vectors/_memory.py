@@ -8,6 +8,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.datamodel import default_manager
 from numba.extending import models, register_model
 
@@ -15,6 +16,7 @@ from allpole_backends.numba.vectors._registers import Pack, operation, shuffle, 
 
 _INDEX = ir.IntType(64)
 _CACHE_LINE_BYTES = 64
+_READ_SOON = (0, 3, 1)  # The options of LLVM's prefetch.
 
 
 class Tile(types.CPointer):
@@ -93,8 +95,13 @@ def load_backwards(tile: Tile, index: Any, count: Any) -> Any:
 
 @operation
 def window(tile: Tile, index: Any, count: Any) -> Any:
-    """Like `load_backwards`, but a lone row is loaded as one vector across its taps."""
-    size = count.literal_value
+    """Like `load_backwards`, but a lone row is loaded as one vector across its taps.
+
+    `count` may also be a pack of the wanted size.
+    """
+    size = (
+        count.count * count.width // tile.lanes if isinstance(count, Pack) else count.literal_value
+    )
     if tile.lanes > 1 or size == 0:
         return _loader(tile, range(-1, -1 - size, -1))
 
@@ -105,14 +112,24 @@ def window(tile: Tile, index: Any, count: Any) -> Any:
     return Pack(tile.dtype, 1, size), emit
 
 
-@operation
-def store(tile: Tile, index: Any, pack: Pack) -> Any:
+def _storer(tile: Tile, pack: Pack, steps: range) -> Any:
     def emit(builder: Any, pointer: Any, index: Any, vectors: list[Any]) -> None:
-        places = _entries(builder, tile, pointer, index, range(pack.count), pack.width)
+        places = _entries(builder, tile, pointer, index, steps, pack.width)
         for vector, place in zip(vectors, places, strict=True):
             builder.store(vector, place, align=1)
 
     return types.none, emit
+
+
+@operation
+def store(tile: Tile, index: Any, pack: Pack) -> Any:
+    return _storer(tile, pack, range(pack.count))
+
+
+@operation
+def store_backwards(tile: Tile, index: Any, pack: Pack) -> Any:
+    """The inverse of `load_backwards`."""
+    return _storer(tile, pack, range(-1, -1 - pack.count, -1))
 
 
 def _transposed(builder: Any, dtype: Any, vectors: list[Any]) -> list[Any]:
@@ -136,42 +153,63 @@ def _transposed(builder: Any, dtype: Any, vectors: list[Any]) -> list[Any]:
     return vectors
 
 
-def _block(builder: Any, tile: Tile, pointer: Any, index: Any, data: Any, starts: Any) -> Any:
-    """Addresses of `lanes // 2` entries of the tile, and of as many numbers in each row."""
-    side = tile.lanes // 2
-    data = builder.gep(data, [index])
-    offsets = (builder.load(builder.gep(starts, [_INDEX(lane)])) for lane in range(2 * side))
-    pieces = [_vector_at(builder, tile, data, offset, side) for offset in offsets]
-    return _entries(builder, tile, pointer, index, range(side), tile.lanes), pieces
+def _line_numbers(tile: Tile) -> int:
+    return 8 * _CACHE_LINE_BYTES // tile.dtype.bitwidth
 
 
 @operation
-def interleave(tile: Tile, index: Any, data: Tile, starts: Tile) -> Any:
-    """Copy `data[starts[lane] + j]` to entry `j`, for `lanes // 2` values of `j` from `index`."""
+def numbers_in_a_line(tile: Tile) -> Any:
+    return types.int64, lambda builder, _: _INDEX(_line_numbers(tile))
+
+
+def _blocks(
+    builder: Any, tile: Tile, pointer: Any, index: Any, data: Any, starts: Any, ahead: Any
+) -> Any:
+    """Yield the addresses of `lanes // 2` entries of the tile, and of as many numbers in each row.
+
+    Together they span a cache line of each row. The line `ahead` numbers on is asked for too, since
+    a processor cannot follow so many rows by itself.
+    """
+    side, data = tile.lanes // 2, builder.gep(data, [index])
+    offsets = (builder.load(builder.gep(starts, [_INDEX(lane)])) for lane in range(2 * side))
+    rows = [builder.gep(data, [offset]) for offset in offsets]
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+    prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    for row in rows:
+        address = builder.bitcast(builder.gep(row, [ahead]), cgutils.voidptr_t)
+        builder.call(prefetch, [address, *map(cgutils.int32_t, _READ_SOON)])
+    for first in range(0, _line_numbers(tile), side) if side else ():
+        entries = _entries(builder, tile, pointer, index, range(first, first + side), tile.lanes)
+        yield entries, [_vector_at(builder, tile, row, _INDEX(first), side) for row in rows]
+
+
+@operation
+def interleave(tile: Tile, index: Any, data: Tile, starts: Tile, ahead: Any) -> Any:
+    """Copy `data[starts[lane] + j]` to entry `j`, for a line's worth of `j` from `index` on."""
     side = tile.lanes // 2
 
     def emit(builder: Any, *arguments: Any) -> None:
-        entries, pieces = _block(builder, tile, *arguments)
-        rows = [builder.load(piece, align=1) for piece in pieces]
-        pairs = zip(rows[:side], rows[side:], strict=True)
-        vectors = [shuffle(builder, tile.dtype, *pair, range(tile.lanes)) for pair in pairs]
-        for vector, entry in zip(_transposed(builder, tile.dtype, vectors), entries, strict=True):
-            builder.store(vector, entry, align=1)
+        for entries, pieces in _blocks(builder, tile, *arguments):
+            rows = [builder.load(piece, align=1) for piece in pieces]
+            pairs = zip(rows[:side], rows[side:], strict=True)
+            vectors = [shuffle(builder, tile.dtype, *pair, range(tile.lanes)) for pair in pairs]
+            for pair in zip(_transposed(builder, tile.dtype, vectors), entries, strict=True):
+                builder.store(*pair, align=1)
 
     return types.none, emit
 
 
 @operation
-def deinterleave(tile: Tile, index: Any, data: Tile, starts: Tile) -> Any:
+def deinterleave(tile: Tile, index: Any, data: Tile, starts: Tile, ahead: Any) -> Any:
     """The inverse of `interleave`."""
     side = tile.lanes // 2
 
     def emit(builder: Any, *arguments: Any) -> None:
-        entries, pieces = _block(builder, tile, *arguments)
-        vectors = _transposed(builder, tile.dtype, [builder.load(e, align=1) for e in entries])
-        halves = [range(side), range(side, 2 * side)]
-        rows = [shuffle(builder, tile.dtype, v, v, half) for half in halves for v in vectors]
-        for row, piece in zip(rows, pieces, strict=True):
-            builder.store(row, piece, align=1)
+        for entries, pieces in _blocks(builder, tile, *arguments):
+            vectors = _transposed(builder, tile.dtype, [builder.load(e, align=1) for e in entries])
+            halves = [range(side), range(side, 2 * side)]
+            rows = [shuffle(builder, tile.dtype, v, v, half) for half in halves for v in vectors]
+            for row, piece in zip(rows, pieces, strict=True):
+                builder.store(row, piece, align=1)
 
     return types.none, emit

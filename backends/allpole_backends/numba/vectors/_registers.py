@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-_CONTRACT = ("contract",)
+CONTRACT = ("contract",)
 _NEWEST_TAPS = 2
 _TAPS_PER_SUM = 5
 
@@ -90,16 +90,16 @@ def operation(describe: Callable[..., tuple[Any, Callable[..., Any]]]) -> Any:
 
 
 def _add(builder: Any, dtype: Any, left: Any, right: Any) -> Any:
-    return builder.fadd(left, right, flags=_CONTRACT)
+    return builder.fadd(left, right, flags=CONTRACT)
 
 
 def _subtract(builder: Any, dtype: Any, left: Any, right: Any) -> Any:
-    return builder.fsub(left, right, flags=_CONTRACT)
+    return builder.fsub(left, right, flags=CONTRACT)
 
 
 def _multiply(builder: Any, dtype: Any, left: Any, right: Any) -> Any:
     if _parts(dtype) == 1:
-        return builder.fmul(left, right, flags=_CONTRACT)
+        return builder.fmul(left, right, flags=CONTRACT)
     real, size = dtype.underlying_float, left.type.count
     left_real = shuffle(builder, real, left, left, (i & ~1 for i in range(size)))
     left_imag = shuffle(builder, real, left, left, (i | 1 for i in range(size)))
@@ -167,6 +167,12 @@ def filled_like(pack: Pack, number: Any) -> Any:
     """A pack of one whole number, given as a constant."""
     numbers = [float(number.literal_value), 0.0][: _parts(pack.dtype)] * pack.width
     return pack, lambda builder, vectors, _: [vector.type(numbers) for vector in vectors]
+
+
+@operation
+def empty_sum(pack: Pack) -> Any:
+    """A pack of minus zeros. Adding to those changes no bit, so LLVM leaves the addition out."""
+    return pack, lambda builder, vectors: [v.type([-0.0] * v.type.count) for v in vectors]
 
 
 @operation

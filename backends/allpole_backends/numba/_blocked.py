@@ -1,0 +1,198 @@
+"""`forward` and its adjoint at high orders, for interleaved rows that are not at sample rate.
+
+The past no longer fits in registers, so it lies in a tile, in time order, and the taps are taken
+four at a time. The order is not compiled in. Tiles and segments are those of `_unrolled`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from allpole_backends.numba._compile import (
+    Kernel,
+    flush_subnormals,
+    keep_small,
+    restore_mode,
+    subroutine,
+)
+from allpole_backends.numba._layout import GRAD_A, GRAD_STATE, SLOTS, STATE, A, X, Y
+from allpole_backends.numba._rows import (
+    BACKWARDS,
+    ONWARDS,
+    accumulate,
+    deliver,
+    fetch,
+    fetch_with_past,
+    locate,
+    rows_of,
+)
+from allpole_backends.numba._sums import sum_segment
+from allpole_backends.numba.vectors._memory import (
+    advanced,
+    lanes_of,
+    load,
+    load_backwards,
+    on_stack,
+    store,
+    store_backwards,
+    tile_of,
+)
+from allpole_backends.numba.vectors._registers import (
+    add_products,
+    conjugated,
+    filled_like,
+    negated,
+    part,
+    scaled,
+)
+
+MIN_ORDER = 12
+_TILE = 256
+
+
+@subroutine
+def _fetch_ramp(a_rows: Any, rises: Any, frame: int, moves: bool, order: int) -> None:
+    """Leave a frame's row in the scratch tile, and its distance from the next row in `rises`."""
+    keep_small()
+    rows = fetch(a_rows, frame * order, (1 + moves) * order)
+    for tap in range(order):
+        store(rises, tap, load(rows, moves * order + tap, 1) - load(rows, tap, 1))
+
+
+@subroutine
+def _mirror(target: Any, source: Any, count: int) -> None:
+    """Copy entries in reverse, between a state and a stretch of time."""
+    keep_small()
+    for index in range(count):
+        store(target, index, load(source, count - 1 - index, 1))
+
+
+@subroutine
+def _between(starts: Any, rises: Any, weight: float, linear: bool) -> Any:
+    return starts + scaled(rises, weight) if linear else starts
+
+
+def forward(lanes: int, linear: bool) -> Kernel:
+    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
+        (x, _, a, state), (y,) = read, written
+        length, hop, frames, order = sizes
+        space, whole = np.empty((5 * order + _TILE) * lanes, x.dtype), order // 4 * 4
+        mode = flush_subnormals()
+        starts, past = on_stack(tile_of(layout, lanes), SLOTS), tile_of(space, lanes)
+        row_tile, rises = advanced(past, order * lanes), advanced(past, 3 * order * lanes)
+        line, tile = advanced(past, 4 * order * lanes), advanced(past, 5 * order * lanes)
+        x_rows = rows_of(x, starts, X, tile, ONWARDS)
+        y_rows = rows_of(y, starts, Y, tile, ONWARDS)
+        a_rows = rows_of(a, starts, A, row_tile, ONWARDS)
+        state_rows = rows_of(state, starts, STATE, past, ONWARDS)
+
+        for row in range(first, end, lanes):
+            locate(starts, layout, row, end)
+            fetch(state_rows, 0, order)
+            for begin in range(0, length, _TILE):
+                samples = min(_TILE, length - begin)
+                _mirror(line, past, order)
+                fetch(x_rows, begin, samples)
+                for frame in range(begin // hop, (begin + samples - 1) // hop + 1):
+                    _fetch_ramp(a_rows, rises, frame, linear and frame + 1 < frames, order)
+                    origin = frame * hop - begin
+                    for n in range(max(origin, 0), min(origin + hop, samples)):
+                        weight, value = (n - origin) * (1 / hop), load(tile, n, 1)
+                        for i in range(whole, order):
+                            one = _between(load(row_tile, i, 1), load(rises, i, 1), weight, linear)
+                            value = value - one * load(tile, n - 1 - i, 1)
+                        sums = filled_like(load(rises, 0, 4), 0)
+                        # The newest taps come last, so that the others need not wait for them.
+                        for i in range(whole - 4, 0, -4):
+                            four = _between(load(row_tile, i, 4), load(rises, i, 4), weight, linear)
+                            sums = sums + four * load_backwards(tile, n - i, 4)
+                        pairs = part(sums, 0, 2) + part(sums, 2, 2)
+                        value = value - part(pairs, 0, 1) - part(pairs, 1, 1)
+                        four = _between(load(row_tile, 0, 4), load(rises, 0, 4), weight, linear)
+                        newest = load_backwards(tile, n, 4)
+                        store(tile, n, add_products(value, negated(four), newest))
+                deliver(y_rows, begin, samples)
+                _mirror(past, advanced(line, samples * lanes), order)
+        restore_mode(mode)
+
+    return kernel
+
+
+@subroutine
+def _correlate(sums: Any, grads: Any, y: Any, span: Any, step: float, order: int) -> None:
+    """Store a segment's gradient in its own row of coefficients, and then that in the next row."""
+    keep_small()
+    zeros = filled_like(load(sums, 0, 4), 0)
+    for block in range(0, order, 4):
+        tap = min(block, order - 4)  # The last block may repeat a few taps.
+        total, share = sum_segment(zeros, grads, advanced(y, -tap * lanes_of(y)), span, step)
+        store(sums, tap, share - total)
+        store(sums, order + tap, negated(share))
+
+
+@subroutine
+def _join(line: Any, samples: int, later: Any, order: int) -> None:
+    """Clear the entries before a tile, and add what later samples handed back to its end."""
+    keep_small()
+    for lag in range(order):
+        store(line, lag, filled_like(load(later, 0, 1), 0))
+    last = advanced(line, (order + samples - 1) * lanes_of(line))
+    for lag in range(order):
+        store(last, -lag, load(last, -lag, 1) + load(later, lag, 1))
+
+
+def adjoint(lanes: int, linear: bool) -> Kernel:
+    """Two passes over each segment: the recursion, and then its dot products with the output."""
+
+    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
+        grad_y, _, _, a, state, y = read
+        grad_x, grad_state, _, grad_a = written
+        length, hop, frames, order = sizes
+        size, whole = max(_TILE, order), order // 4 * 4
+        space = np.empty((9 * order + 2 * size) * lanes, y.dtype)
+        mode = flush_subnormals()
+        starts, past = on_stack(tile_of(layout, lanes), SLOTS), tile_of(space, lanes)
+        row_tile, rises = advanced(past, order * lanes), advanced(past, 3 * order * lanes)
+        later, sums = advanced(past, 4 * order * lanes), advanced(past, 5 * order * lanes)
+        line, tile = advanced(past, 7 * order * lanes), advanced(past, 8 * order * lanes)
+        y_rows = rows_of(y, starts, Y, advanced(tile, size * lanes), BACKWARDS)
+        a_rows = rows_of(a, starts, A, row_tile, BACKWARDS)
+        state_rows = rows_of(state, starts, STATE, past, BACKWARDS)
+        grad_y_rows = rows_of(grad_y, starts, Y, tile, BACKWARDS)
+        grad_x_rows = rows_of(grad_x, starts, Y, tile, BACKWARDS)
+        grad_a_rows = rows_of(grad_a, starts, GRAD_A, sums, BACKWARDS)
+        grad_state_rows = rows_of(grad_state, starts, GRAD_STATE, later, BACKWARDS)
+
+        for row in range(first, end, lanes):
+            locate(starts, layout, row, end)
+            fetch(state_rows, 0, order)
+            fetch(grad_state_rows, 0, order)
+            for begin in range((length - 1) // size * size, -1, -size):
+                samples = min(size, length - begin)
+                y_tile = fetch(grad_y_rows, begin, samples)
+                _join(line, samples, later, order)
+                if grad_a.size:
+                    y_tile = fetch_with_past(y_rows, begin, samples, past, order)
+                for frame in range((begin + samples - 1) // hop, begin // hop - 1, -1):
+                    moves, origin = linear and frame + 1 < frames, frame * hop - begin
+                    _fetch_ramp(a_rows, rises, frame, moves, order)
+                    span = max(origin, 0), min(origin + hop, samples), origin
+                    for n in range(span[1] - 1, span[0] - 1, -1):
+                        weight, grad = (n - origin) * (1 / hop), load(tile, n, 1)
+                        for i in range(0, whole, 4):
+                            four = _between(load(row_tile, i, 4), load(rises, i, 4), weight, linear)
+                            gathered = load_backwards(tile, n - i, 4) - conjugated(four) * grad
+                            store_backwards(tile, n - i, gathered)
+                        for i in range(whole, order):
+                            one = _between(load(row_tile, i, 1), load(rises, i, 1), weight, linear)
+                            oldest = load(tile, n - 1 - i, 1) - conjugated(one) * grad
+                            store(tile, n - 1 - i, oldest)
+                    if grad_a.size:
+                        _correlate(sums, tile, y_tile, span, moves / hop, order)
+                        accumulate(grad_a_rows, frame * order, (1 + moves) * order, end - row)
+                deliver(grad_x_rows, begin, samples)
+                _mirror(later, line, order)
+            deliver(grad_state_rows, 0, order)
+        restore_mode(mode)
+
+    return kernel

@@ -1,0 +1,121 @@
+"""Cuts one long row into stretches of time, which run side by side as batch rows do.
+
+A stable filter forgets. So each stretch takes its first state from a warm-up, which starts from
+silence a little before it. All that this guess misses is the ringing of the true state at the
+warm-up's start. That ringing is computed afterwards at every seam. Where it is more than one
+rounding of the signal there, the next stretch is run again from the true state.
+
+The cuts depend on the shapes and the coefficients, and never on the number of threads.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from allpole_backends.numba._threads import run_together, share_rows
+from allpole_backends.numba._windows import Pass, Windows
+
+_FIRST_PROBE_SAMPLES = 384
+_QUIET = 2**-8  # Of one rounding. A signal that falls by more during a warm-up costs a repair.
+_UNDERFLOW = 256  # Times the smallest normal number. Ringing can cycle there for ever.
+_WARM_UPS_IN_A_STRETCH = 256
+_MOST_GROUPS = 8  # Each group fills the lanes of one thread.
+
+
+class _Cut(NamedTuple):
+    """`count` stretches of `samples` each, the first of them `start` samples into the pass."""
+
+    start: int
+    samples: int
+    count: int
+
+    def windows(self, stretches: range, offset: int, samples: int) -> Windows:
+        start = self.start + stretches.start * self.samples + offset
+        return Windows(start, samples, len(stretches), self.samples)
+
+
+@np.errstate(all="ignore")
+def run_in_stretches(row: Pass, threads: int) -> None:
+    """Run a pass from end to end: in stretches if its filter forgets, and else in one piece."""
+    if not _try_stretches(row, threads):
+        row.finish(row.run(Windows(0, row.length), row.first_state(), alone=True))
+
+
+def _try_stretches(row: Pass, threads: int) -> bool:
+    cut = _cut(row, row.lanes)
+    warm_up = _find_memory(row, cut)
+    if warm_up is not None and (groups := _count_groups(cut.samples // warm_up)) > 1:
+        cut = _cut(row, groups * row.lanes)
+        warm_up = _find_memory(row, cut)  # The filter may ring for longer at the new seams.
+    if warm_up is None:
+        return False
+    ends = cut.windows(range(cut.count - 1), cut.samples - warm_up, warm_up)
+    guesses = row.rehearse(ends, np.zeros((cut.count - 1, row.order), row.dtype))
+    if 2 * np.count_nonzero(guesses.any(-1)) < len(guesses):
+        return False  # In digital silence the ringing is all that there is, so seams would fail.
+
+    row.keep_sums_apart(cut.samples, cut.count)
+    state = row.run(Windows(0, cut.start), row.first_state())
+    guesses = np.concatenate([state, guesses])
+    states, holds = guesses.copy(), np.zeros(cut.count, bool)
+
+    def settle(first: int, end: int) -> None:
+        own = slice(first, end)
+        states[own], holds[own] = _settle(row, cut, range(first, end), states[own], warm_up)
+
+    shares = share_rows(cut.count, row.lanes, min(threads, cut.count // row.lanes))
+    run_together([functools.partial(settle, *share) for share in shares])
+    for k in range(1, cut.count):
+        if not holds[k - 1] and not np.isnan([guesses[k], states[k - 1]]).all():
+            row.forget_sums(cut.windows(range(k, k + 1), 0, cut.samples))
+            states[k] = states[k - 1]
+            settle(k, k + 1)
+    done = cut.start + cut.count * cut.samples
+    row.finish(row.run(Windows(done, row.length - done), states[-1:]))
+    return True
+
+
+def _count_groups(warm_ups: int) -> int:
+    """More stretches serve more threads and make a repair shorter, but each needs a warm-up."""
+    groups = min(max(warm_ups // _WARM_UPS_IN_A_STRETCH, 1 + (warm_ups >= 24)), _MOST_GROUPS)
+    return 1 << groups.bit_length() - 1
+
+
+def _cut(row: Pass, count: int) -> _Cut:
+    """Stretches are whole frames. The samples left over, one or more, end the signal."""
+    frames = (row.length - 1) // (count * row.hop)
+    # Lanes that lie a power of two apart would evict each other from the cache.
+    samples = (frames - (frames * row.hop % 256 == 0 and row.hop % 256 != 0)) * row.hop
+    return _Cut(row.length - count * samples if row.is_backwards else 0, samples, count)
+
+
+def _find_memory(row: Pass, cut: _Cut) -> int | None:
+    """Return the samples in which a state dies away, or None if they are too many to gain."""
+    quiet = _QUIET * np.finfo(row.dtype).eps
+    states = np.tile(np.cos(np.arange(row.order) ** 2).astype(row.dtype), (cut.count, 1))
+    done, most = 0, int(row.longest_warm_up * cut.samples) // row.hop * row.hop
+    while done < most:
+        samples = -(-max(done // 2, _FIRST_PROBE_SAMPLES, row.order) // row.hop) * row.hop
+        samples = min(samples, most - done)
+        states = row.ring(cut.windows(range(cut.count), done, samples), states)
+        done += samples
+        if abs(states).max() <= quiet:
+            return done
+    return None
+
+
+@np.errstate(all="ignore")  # Each thread has its own setting.
+def _settle(
+    row: Pass, cut: _Cut, stretches: range, states: np.ndarray, warm_up: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Run stretches. Return the state after each, and whether the guess of that state holds."""
+    alone, body = len(stretches) == 1, cut.samples - warm_up
+    states = row.run(cut.windows(stretches, 0, body), states, alone=alone)
+    ends = cut.windows(stretches, body, warm_up)
+    missed = row.ring(ends, states)
+    states = row.run(ends, states, alone=alone)
+    missed_size, size = (abs(each[:, -row.poles :]).max(-1) for each in (missed, states))
+    precision = np.finfo(row.dtype)
+    is_small = missed_size <= precision.eps * size + _UNDERFLOW * precision.tiny
+    return states, is_small & np.isfinite(missed_size)
