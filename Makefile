@@ -35,6 +35,7 @@ bench: .venv-bench/installed
 	.venv-bench/bin/python benchmarks/kernels.py --json benchmarks/results/kernels.json
 	.venv-bench/bin/python benchmarks/peers.py --json benchmarks/results/peers.json
 	.venv-bench/bin/python benchmarks/drop_ins.py --json benchmarks/results/drop_ins.json
+	.venv-bench/bin/python benchmarks/revision.py --json benchmarks/results/revision.json
 
 clean:
 	rm -rf .venv .venv-oldest .venv-demo .venv-bench allpole-demo benchmarks/results

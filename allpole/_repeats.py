@@ -3,6 +3,7 @@
 On a block of a few hundred samples, those take several times as long as the filter.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -53,13 +54,14 @@ def run_again(x: Array, b: Array, a: Array, state: Array, options: tuple[Any, ..
 def run_first(signature: Any, library: str, given: Any, checked: Any, timing: Timing) -> Array:
     """Prepare for a checked call if it is short, and return its output. Otherwise return None."""
     x, _, a, state = checked
-    method, return_state, *_, backend = signature[0]
-    is_as_given = all(
-        old is None or _is_unconverted(old, new) for old, new in zip(given, checked, strict=True)
-    )
-    rows = int(np.prod(x.shape[:-1]))
-    if not is_as_given or rows > MOST_QUIET_ROWS or rows * x.shape[-1] > _MOST_SAMPLES:
+    rows = math.prod(x.shape[:-1])
+    if rows > MOST_QUIET_ROWS or rows * x.shape[-1] > _MOST_SAMPLES:
         return None
+    if not all(
+        old is None or _is_unconverted(old, new) for old, new in zip(given, checked, strict=True)
+    ):
+        return None
+    method, return_state, *_, backend = signature[0]
     run = _dispatch.prepare(method, backend, library, checked, timing)
     if run is None:
         return None

@@ -156,6 +156,7 @@ def compare(job: Job, other: Any, rounds: int, misses: list[str]) -> dict[str, s
     times = time_in_turn(
         steps | {"two": steps["ours"]},
         rounds=rounds,
+        burst_s=0.1,
         before_turn=lambda name: torch.set_num_threads(1 + (name == "two")),
     )
     ratio, gain = times["theirs"] / times["ours"], times["ours"] / times["two"]
@@ -188,7 +189,7 @@ def main() -> None:
     parser = make_parser(__doc__)
     parser.add_argument("revision", nargs="?", default=RELEASE)
     parser.add_argument("--only", default="", help="run the rows whose label matches this pattern")
-    parser.add_argument("--rounds", type=int, default=11, help="turns that each side takes")
+    parser.add_argument("--rounds", type=int, default=7, help="turns that each side takes")
     options = parser.parse_args()
     os.environ.pop("ALLPOLE_NUM_THREADS", None)
     print(f"Against {options.revision}. {hardware(['torch', 'numba'])}\n", flush=True)

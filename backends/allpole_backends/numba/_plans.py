@@ -185,9 +185,9 @@ def _plan(
 ) -> Plan:
     rows, length = math.prod(batch), sizes[0]
     kernel = kernel_for(lanes) if rows and length else None
-    shapes = (*batch, length), (*batch, state[-1])
+    signal, last = (*batch, length), (*batch, state[-1])
     row_work = length * (sizes[3] + 1) / _WORK_PER_THREAD
     threads = int(row_work if cuts_time else min(-(-rows // lanes), rows * row_work))
     single = functools.cache(lambda: _entry(kernel_for(1)))
-    work = rows, lanes, threads, widths, single, cuts_time
-    return Plan(kernel, _entry(kernel), layout, sizes, *shapes, *work, *sums)
+    work: Any = rows, lanes, threads, widths, single, cuts_time
+    return Plan(kernel, _entry(kernel), layout, sizes, signal, last, *work, *sums)

@@ -1,8 +1,8 @@
 """Carries a stretch of time between a group of batch rows and a tile that fits in the cache.
 
-Rows are passed as `(data, starts, scratch, direction)`: the flat array, where each lane's row
-starts in it, a spare tile, and the way that the tiles follow each other. A lone row needs no
-interleaving, so it is used where it lies.
+Rows are passed as `(data, starts, scratch, direction, lead)`: the flat array, where each lane's row
+starts in it, a spare tile, the way that the tiles follow each other, and the tile to prefetch, or 0
+for none. A lone row needs no interleaving, so it is used where it lies.
 """
 
 from typing import Any
@@ -22,20 +22,26 @@ from allpole_backends.numba.vectors._memory import (
 )
 from allpole_backends.numba.vectors._registers import operation
 
-Rows = tuple[Any, Any, Any, int]
+Rows = tuple[Any, Any, Any, int, int]
 ONWARDS, BACKWARDS = 1, -1
+_CACHED_BYTES = 2**21  # A smaller array is near at hand, and prefetching only slows its copying.
 
 
 @operation
 def rows_of(array: Any, starts: Tile, slot: Any, scratch: Tile, direction: Any) -> Any:
     """Describe an array's rows. `starts` is the table that `locate` fills, for all the slots."""
 
-    def emit(builder: Any, value: Any, table: Any, index: Any, *rest: Any) -> Any:
-        data = default_manager[array].get(builder, value, "data")
+    def emit(builder: Any, value: Any, table: Any, index: Any, spare: Any, way: Any) -> Any:
+        data, size = (default_manager[array].get(builder, value, n) for n in ("data", "nitems"))
+        is_large = builder.icmp_signed(
+            ">", size, size.type(8 * _CACHED_BYTES // array.dtype.bitwidth)
+        )
+        lead = builder.select(is_large, way, way.type(0))
         own_starts = builder.gep(table, [builder.mul(index, index.type(starts.lanes))])
-        return cgutils.pack_struct(builder, [data, own_starts, *rest])
+        return cgutils.pack_struct(builder, [data, own_starts, spare, way, lead])
 
-    return types.Tuple([Tile(array.dtype, starts.lanes), starts, scratch, types.int64]), emit
+    data_type = Tile(array.dtype, starts.lanes)
+    return types.Tuple([data_type, starts, scratch, types.int64, types.int64]), emit
 
 
 @subroutine
@@ -64,13 +70,11 @@ def _line_at(done: int, last: int, direction: int) -> int:
 @subroutine
 def _copy_in(tile: Any, rows: Rows, first: int, count: int) -> None:
     keep_small()
-    data, starts, _, direction = rows
+    data, starts, _, direction, lead = rows
     lanes, line, data = lanes_of(tile), numbers_in_a_line(tile), advanced(data, first)
     if lanes > 1 and count >= line:
         for done in range(0, count, line):
-            interleave(
-                tile, _line_at(done, count - line, direction), data, starts, direction * count
-            )
+            interleave(tile, _line_at(done, count - line, direction), data, starts, lead * count)
         return
     for index in range(count):
         for lane in range(lanes):
@@ -80,7 +84,7 @@ def _copy_in(tile: Any, rows: Rows, first: int, count: int) -> None:
 @subroutine
 def fetch(rows: Rows, first: int, count: int) -> Any:
     """Return a tile of the `count` numbers from `first` on."""
-    data, starts, scratch, _ = rows
+    data, starts, scratch, _, _ = rows
     if lanes_of(data) == 1:
         return advanced(data, starts[0] + first)
     _copy_in(scratch, rows, first, count)
@@ -94,7 +98,7 @@ def fetch_with_past(rows: Rows, first: int, count: int, past: Any, lags: int) ->
     `first` is 0 or at least `lags`. At 0 they come from the tile `past`, the newest first.
     """
     keep_small()
-    data, _, scratch, _ = rows
+    data, _, scratch, _, _ = rows
     lanes = lanes_of(data)
     if first:
         return advanced(fetch(rows, first - lags, count + lags), lags * lanes)
@@ -109,13 +113,13 @@ def fetch_with_past(rows: Rows, first: int, count: int, past: Any, lags: int) ->
 @subroutine
 def target(rows: Rows, first: int) -> Any:
     """Return the tile to write numbers to, from `first` on. `deliver` completes the write."""
-    data, starts, scratch, _ = rows
+    data, starts, scratch, _, _ = rows
     return advanced(data, starts[0] + first) if lanes_of(data) == 1 else scratch
 
 
 @subroutine
 def deliver(rows: Rows, first: int, count: int) -> None:
-    data, starts, scratch, direction = rows
+    data, starts, scratch, direction, lead = rows
     lanes, line, data = lanes_of(data), numbers_in_a_line(data), advanced(data, first)
     if lanes == 1:
         return
@@ -123,7 +127,7 @@ def deliver(rows: Rows, first: int, count: int) -> None:
     if count >= line:
         for done in range(0, count, line):
             deinterleave(
-                scratch, _line_at(done, count - line, direction), data, starts, direction * count
+                scratch, _line_at(done, count - line, direction), data, starts, lead * count
             )
         return
     for index in range(count):
@@ -134,7 +138,7 @@ def deliver(rows: Rows, first: int, count: int) -> None:
 @subroutine
 def accumulate(rows: Rows, first: int, count: int, rows_left: int) -> None:
     """Add the scratch tile to the rows, which may be one and the same. Spare lanes are left out."""
-    data, starts, scratch, _ = rows
+    data, starts, scratch, _, _ = rows
     lanes = lanes_of(scratch)
     for lane in range(min(lanes, rows_left)):
         row = advanced(data, starts[lane] + first)

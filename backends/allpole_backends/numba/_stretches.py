@@ -24,11 +24,11 @@ _MOST_GROUPS = 8  # Each group fills the lanes of one thread.
 
 
 class _Cut(NamedTuple):
-    """`count` stretches of `samples` each, the first of them `start` samples into the pass."""
+    """`number` stretches of `samples` each, the first of them `start` samples into the pass."""
 
     start: int
     samples: int
-    count: int
+    number: int
 
     def windows(self, stretches: range, offset: int, samples: int) -> Windows:
         start = self.start + stretches.start * self.samples + offset
@@ -50,28 +50,28 @@ def _try_stretches(row: Pass, threads: int) -> bool:
         warm_up = _find_memory(row, cut)  # The filter may ring for longer at the new seams.
     if warm_up is None:
         return False
-    ends = cut.windows(range(cut.count - 1), cut.samples - warm_up, warm_up)
-    guesses = row.rehearse(ends, np.zeros((cut.count - 1, row.order), row.dtype))
+    ends = cut.windows(range(cut.number - 1), cut.samples - warm_up, warm_up)
+    guesses = row.rehearse(ends, np.zeros((cut.number - 1, row.order), row.dtype))
     if 2 * np.count_nonzero(guesses.any(-1)) < len(guesses):
         return False  # In digital silence the ringing is all that there is, so seams would fail.
 
-    row.keep_sums_apart(cut.samples, cut.count)
+    row.keep_sums_apart(cut.samples, cut.number)
     state = row.run(Windows(0, cut.start), row.first_state())
     guesses = np.concatenate([state, guesses])
-    states, holds = guesses.copy(), np.zeros(cut.count, bool)
+    states, holds = guesses.copy(), np.zeros(cut.number, bool)
 
     def settle(first: int, end: int) -> None:
         own = slice(first, end)
         states[own], holds[own] = _settle(row, cut, range(first, end), states[own], warm_up)
 
-    shares = share_rows(cut.count, row.lanes, min(threads, cut.count // row.lanes))
+    shares = share_rows(cut.number, row.lanes, min(threads, cut.number // row.lanes))
     run_together([functools.partial(settle, *share) for share in shares])
-    for k in range(1, cut.count):
+    for k in range(1, cut.number):
         if not holds[k - 1] and not np.isnan([guesses[k], states[k - 1]]).all():
             row.forget_sums(cut.windows(range(k, k + 1), 0, cut.samples))
             states[k] = states[k - 1]
             settle(k, k + 1)
-    done = cut.start + cut.count * cut.samples
+    done = cut.start + cut.number * cut.samples
     row.finish(row.run(Windows(done, row.length - done), states[-1:]))
     return True
 
@@ -93,12 +93,12 @@ def _cut(row: Pass, count: int) -> _Cut:
 def _find_memory(row: Pass, cut: _Cut) -> int | None:
     """Return the samples in which a state dies away, or None if they are too many to gain."""
     quiet = _QUIET * np.finfo(row.dtype).eps
-    states = np.tile(np.cos(np.arange(row.order) ** 2).astype(row.dtype), (cut.count, 1))
+    states = np.tile(np.cos(np.arange(row.order) ** 2).astype(row.dtype), (cut.number, 1))
     done, most = 0, int(row.longest_warm_up * cut.samples) // row.hop * row.hop
     while done < most:
         samples = -(-max(done // 2, _FIRST_PROBE_SAMPLES, row.order) // row.hop) * row.hop
         samples = min(samples, most - done)
-        states = row.ring(cut.windows(range(cut.count), done, samples), states)
+        states = row.ring(cut.windows(range(cut.number), done, samples), states)
         done += samples
         if abs(states).max() <= quiet:
             return done

@@ -73,7 +73,9 @@ class Pass:
     def _own(self, arrays: Arrays, slots: Sequence[int]) -> list[np.ndarray]:
         return [array[self._starts[slot] :] for array, slot in zip(arrays, slots, strict=True)]
 
-    def _advance(self, windows: Windows, states: np.ndarray, x: np.ndarray, alone: bool) -> Arrays:
+    def _advance(
+        self, windows: Windows, states: np.ndarray, x: np.ndarray, alone: bool
+    ) -> np.ndarray:
         start, spacing = self._place(windows)
         read = x[start:], *self._coefficients(start), states.ravel()
         self._launch(windows, read, (self._y[start:],), (0, 0), alone)

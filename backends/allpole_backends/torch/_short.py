@@ -60,4 +60,4 @@ class _Short(torch.autograd.Function):
 
 
 # All that `Function.apply` adds is for `torch.func`, which never comes this way.
-_apply = super(torch.autograd.Function, _Short).apply  # type: ignore[misc]
+_apply = super(torch.autograd.Function, _Short).apply

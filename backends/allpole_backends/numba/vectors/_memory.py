@@ -167,17 +167,18 @@ def _blocks(
 ) -> Any:
     """Yield the addresses of `lanes // 2` entries of the tile, and of as many numbers in each row.
 
-    Together they span a cache line of each row. The line `ahead` numbers on is asked for too, since
-    a processor cannot follow so many rows by itself.
+    Together they span a cache line of each row. Unless `ahead` is 0, the line that many numbers on
+    is asked for too, since a processor cannot follow so many rows by itself.
     """
     side, data = tile.lanes // 2, builder.gep(data, [index])
     offsets = (builder.load(builder.gep(starts, [_INDEX(lane)])) for lane in range(2 * side))
     rows = [builder.gep(data, [offset]) for offset in offsets]
     kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
     prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    for row in rows:
-        address = builder.bitcast(builder.gep(row, [ahead]), cgutils.voidptr_t)
-        builder.call(prefetch, [address, *map(cgutils.int32_t, _READ_SOON)])
+    with builder.if_then(cgutils.is_not_null(builder, ahead)):
+        for row in rows:
+            address = builder.bitcast(builder.gep(row, [ahead]), cgutils.voidptr_t)
+            builder.call(prefetch, [address, *map(cgutils.int32_t, _READ_SOON)])
     for first in range(0, _line_numbers(tile), side) if side else ():
         entries = _entries(builder, tile, pointer, index, range(first, first + side), tile.lanes)
         yield entries, [_vector_at(builder, tile, row, _INDEX(first), side) for row in rows]
