@@ -18,6 +18,7 @@ from allpole_backends.numba._windows import Pass, Windows
 
 _FIRST_PROBE_SAMPLES = 384
 _QUIET = 2**-8  # Of one rounding. A signal that falls by more during a warm-up costs a repair.
+_FAIR_TRIAL = 0.125  # Of the longest warm-up. Before that, ringing may still be building up.
 _UNDERFLOW = 256  # Times the smallest normal number. Ringing can cycle there for ever.
 _WARM_UPS_IN_A_STRETCH = 256
 _MOST_GROUPS = 8  # Each group fills the lanes of one thread.
@@ -100,8 +101,10 @@ def _find_memory(row: Pass, cut: _Cut) -> int | None:
         samples = min(samples, most - done)
         states = row.ring(cut.windows(range(cut.number), done, samples), states)
         done += samples
-        if abs(states).max() <= quiet:
+        if (left := abs(states).max()) <= quiet:
             return done
+        if done >= _FAIR_TRIAL * most and not left < quiet ** (done / most / 2):
+            break  # Even twice this rate of decay would be too slow.
     return None
 
 
