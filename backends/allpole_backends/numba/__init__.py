@@ -20,9 +20,9 @@ from allpole_backends.numba._plans import (
     plan_smooth,
 )
 from allpole_backends.numba._short import prepare
-from allpole_backends.numba._stretches import run_in_stretches
 from allpole_backends.numba._threads import allowed_threads, run_together, share_rows
-from allpole_backends.numba._windows import AdjointPass, Pass, SmoothPass
+from allpole_backends.numba.stretches._seams import run_in_stretches
+from allpole_backends.numba.stretches._windows import AdjointPass, Pass, SmoothPass
 from allpole_backends.numpy import HostBackend
 
 Flat = tuple[np.ndarray, ...]

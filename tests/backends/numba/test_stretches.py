@@ -14,7 +14,8 @@ from allpole.verify._properties import PROPERTIES, _seamed
 from allpole.verify._recipes import landmarks
 from allpole.verify._subjects import Subject
 from allpole.verify._variants import SEAMED
-from allpole_backends.numba import NumbaBackend, _plans, _stretches
+from allpole_backends.numba import NumbaBackend, _plans
+from allpole_backends.numba.stretches import _seams
 from support.fresh_python import run_python
 
 pytestmark = pytest.mark.xdist_group("stretches")
@@ -56,10 +57,10 @@ def threads(request, monkeypatch):
 @pytest.fixture(autouse=True)
 def seams(monkeypatch):
     """Let these rows reach the threads, and record how many stretches each run settles."""
-    counts, settle = [], _stretches._settle
+    counts, settle = [], _seams._settle
     monkeypatch.setattr(_plans, "_WORK_PER_THREAD", 1000)
     monkeypatch.setattr(
-        _stretches, "_settle", lambda *given: (counts.append(len(given[2])), settle(*given))[1]
+        _seams, "_settle", lambda *given: (counts.append(len(given[2])), settle(*given))[1]
     )
     yield counts
     _plans.plan_filter.cache_clear()
@@ -181,8 +182,8 @@ def test_the_verified_rows_are_cut(variant, seams):
 
 
 def test_verify_catches_a_seam_that_is_not_checked(monkeypatch):
-    settle = _stretches._settle
-    monkeypatch.setattr(_stretches, "_settle", lambda *given: (settle(*given)[0], True))
+    settle = _seams._settle
+    monkeypatch.setattr(_seams, "_settle", lambda *given: (settle(*given)[0], True))
     monkeypatch.setattr(
         "allpole.verify._runner.PROPERTIES", [p for p in PROPERTIES if p.name == "seams"]
     )

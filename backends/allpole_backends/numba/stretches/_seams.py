@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from allpole_backends.numba._threads import run_together, share_rows
-from allpole_backends.numba._windows import Pass, Windows
+from allpole_backends.numba.stretches._windows import Pass, Windows
 
 _FIRST_PROBE_SAMPLES = 384
 _QUIET = 2**-8  # Of one rounding. A signal that falls by more during a warm-up costs a repair.

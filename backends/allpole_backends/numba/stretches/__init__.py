@@ -1,0 +1,1 @@
+"""Runs one long row as several stretches of time, side by side."""
