@@ -28,7 +28,7 @@ HOMES = {
 """The classes that need Torch, and their modules."""
 
 _FORMAT = "allpole-model"
-_VERSION = 1
+_NEWEST_VERSION = 2
 _CLASS_NAMES = {"compressor": "Compressor", "phaser": "Phaser", "synth": "SynthLine"}
 _PLAIN: dict[str, type[PlainEffect]] = {"compressor": PlainCompressor, "phaser": PlainPhaser}
 _MAX_OFFSET_SAMPLES = 2**16
@@ -105,7 +105,7 @@ def converted(effect: Effect, *, plain: bool) -> Any:
 
 def _document(model: Model) -> dict[str, Any]:
     offset = {"offset_samples": model.offset_samples} if isinstance(model, Effect) else {}
-    frame = {"format": _FORMAT, "version": _VERSION, "model": model.kind}
+    frame = {"format": _FORMAT, "version": model._least_version(), "model": model.kind}
     rest = {"sample_rate": model.sample_rate, **offset, "parameters": model._to_fields()}
     return as_json(frame | rest)
 
@@ -115,8 +115,10 @@ def _kind(fields: Fields) -> str:
     if not fields.has("format"):
         raise ArgumentError(f'it lacks "format": "{_FORMAT}"; give a file that allpole fit wrote')
     fields.choice("format", [_FORMAT])
-    if fields.integer("version") != _VERSION:
-        raise fields.error("version", f"{_VERSION}; a later version needs a newer allpole")
+    if not 1 <= fields.integer("version") <= _NEWEST_VERSION:
+        raise fields.error(
+            "version", f"1 to {_NEWEST_VERSION}; a later version needs a newer allpole"
+        )
     return fields.choice("model", list(_CLASS_NAMES))
 
 
@@ -135,6 +137,8 @@ def _build(fields: Fields, *, plain: bool) -> Model:
             "offset_samples", least=-_MAX_OFFSET_SAMPLES, most=_MAX_OFFSET_SAMPLES
         )
     fields.reject_unread()
+    if fields.integer("version") < (needed := model._least_version()):
+        raise fields.error("version", f"{needed}, since version 1 lacks some of these parameters")
     return model
 
 

@@ -25,6 +25,10 @@ class Model(ABC):
     def _to_fields(self) -> dict[str, Any]:
         """Return the file's "parameters", in users' units. Tensors and arrays become lists."""
 
+    def _least_version(self) -> int:
+        """Return the first version of the file that has all of the fields in use."""
+        return 1
+
 
 class Effect(Model):
     """A model that turns audio into audio, whole or block by block.
@@ -56,7 +60,8 @@ class Effect(Model):
         Parameters
         ----------
         x
-            Floating-point audio, `(..., T)`. Rows are processed independently.
+            Floating-point audio, `(..., T)`. Rows are processed independently, unless the model
+            links its channels.
         state
             What the call on the block before returned; None starts from rest at time zero.
             Blocks may have any length, and together give the output of a single call.

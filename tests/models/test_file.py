@@ -70,7 +70,7 @@ def test_a_saved_model_sounds_the_same(path, form):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "version is 2, .* newer allpole"),
+        ('"version": 1', '"version": 3', "version is 3, .* newer allpole"),
         ('"version": 1', '"version": "one"', 'version is "one", but must be a finite number'),
         ('"compressor"', '"flanger"', 'model is "flanger", but must be "compressor" or'),
         ('"format"', '"kind"', 'it lacks "format"'),
@@ -81,7 +81,7 @@ def test_a_saved_model_sounds_the_same(path, form):
         ('"ratio": 3.0', '"ratio": true', "parameters.ratio is true"),
         ('"ratio": 3.0,', "", "parameters.ratio is missing"),
         ('"ratio": 3.0', '"ratio": 3, "ratio": 4', '"ratio" appears twice'),
-        ('"ratio": 3.0', '"ratio": 3, "knee_db": 4', '"parameters.knee_db" is not a field'),
+        ('"ratio": 3.0', '"ratio": 3, "hold_ms": 4', '"parameters.hold_ms" is not a field'),
         ('"ratio": 3.0', '"ratio": 3,5', "broken at line 11"),
         ("true", "1", "parameters.inverted is 1, but must be true or false"),
         ("0.35", "null", r"parameters.taps\[1\] is null"),

@@ -6,12 +6,24 @@ from functools import cache
 import numpy as np
 from scipy import signal
 
+from allpole.fitting.recordings._pair import make_pair
+from allpole.fitting.recordings._take import as_take
+
 RATE = 8000
 # The paper's simulated targets. Its RMS coefficient of 0.03 at 44.1 kHz is this time.
 _SHARED = {"threshold_db": -20, "rms_ms": 1.6378, "makeup_db": 0}
 FF_A = _SHARED | {"ratio": 3, "attack_ms": 1, "release_ms": 100}
 FF_B = _SHARED | {"ratio": 5, "attack_ms": 30, "release_ms": 30}
 FF_C = _SHARED | {"ratio": 8, "attack_ms": 0.1, "release_ms": 200}
+_KNOBS = {"threshold_db": -24, "ratio": 4, "attack_ms": 5, "release_ms": 60, "makeup_db": 3}
+DESIGNS = {
+    "peak": _KNOBS | {"detector": "peak"},
+    "knee": _KNOBS | {"detector": "rms", "knee_db": 10},
+    "mix": _KNOBS | {"detector": "peak", "mix": 0.6},
+    "average": _KNOBS | {"detector": "rms", "link": "average"},
+    "maximum": _KNOBS | {"detector": "peak", "link": "maximum"},
+    "lookahead": _KNOBS | {"detector": "peak", "lookahead_ms": 2.5},
+}
 FURTHER = {
     "slow_mix": 0.4,
     "slow_attack_ms": 10,
@@ -67,6 +79,30 @@ def compress(x, settings=FF_A, rate=RATE):
     low_gain = 10 ** (settings["shelf_db"] / 20)
     y = signal.lfilter(*signal.bilinear([1, low_gain * shelf], [1, shelf], rate), y)
     return signal.lfilter(*signal.bilinear([1, 0], [1, highpass], rate), y)
+
+
+def compress_level(x, rate=RATE, *, detector, link="none", lookahead_ms=0, **settings):
+    """A compressor that smooths the level, for `(channels, T)`, with the look-ahead's delay."""
+    s = {"knee_db": 0, "mix": 1, "makeup_db": 0} | settings
+    attack, release = (1 - math.exp(-2200 / (s[f"{n}_ms"] * rate)) for n in ("attack", "release"))
+    heard = {"none": abs(x), "average": [abs(x).mean(0)], "maximum": [abs(x).max(0)]}[link]
+    power, gains, half_knee = 2 if detector == "rms" else 1, [], s["knee_db"] / 2
+    for row in heard:
+        level = 0.0
+        for detected in (row**power).tolist():
+            level += (attack if detected > level else release) * (detected - level)
+            over = 20 / power * math.log10(level + 1e-300) - s["threshold_db"]
+            is_in_knee = abs(over) < half_knee
+            over = (over + half_knee) ** 2 / (4 * half_knee) if is_in_knee else max(over, 0)
+            gains.append(s["mix"] * 10 ** ((1 / s["ratio"] - 1) * over / 20) + 1 - s["mix"])
+    late = np.pad(x, [(0, 0), (round(lookahead_ms * rate / 1000), 0)])[:, : x.shape[1]]
+    return late * np.reshape(gains, (len(heard), -1)) * 10 ** (s["makeup_db"] / 20)
+
+
+def pair_of(dry, wet, wet_rate=None, holdout=0.25, *, every_channel=False):
+    most = 8 if every_channel else 2
+    takes = as_take(dry, RATE, "dry", most), as_take(wet, wet_rate or RATE, "wet", most)
+    return make_pair(*takes, holdout, every_channel=every_channel)
 
 
 def delayed(x, samples):

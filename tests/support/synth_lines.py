@@ -70,3 +70,32 @@ def foreign_line(notes, rate, length_s):
         fades = signal.windows.tukey(len(t), 0.004 / duration_s)
         audio[round(start_s * rate) :][: len(t)] = note * fades * np.exp(-t)
     return audio * 0.7 / np.abs(audio).max()
+
+
+def sliding_line(notes, rate, shape, time_s):
+    """An additive saw that slides into each note that overlaps the one before.
+
+    Returns the audio, and the MIDI pitch at each sample, which is NaN in a rest.
+    """
+    t = np.arange(round((notes[-1][0] + notes[-1][1] + 0.05) * rate)) / rate
+    pitch, age, last_end_s = np.full_like(t, np.nan), np.zeros_like(t), -1
+    for start_s, duration_s, goal in notes:
+        first = round(start_s * rate)
+        since = t[first:] - start_s
+        done = np.minimum(since / time_s, 1)
+        if start_s >= last_end_s:
+            pitch[first:], age[first:] = goal, since
+        elif shape == "hertz":
+            hz = hertz(pitch[first]) * (1 - done) + hertz(goal) * done
+            pitch[first:] = 69 + 12 * np.log2(hz / 440)
+        else:
+            left = 1 - done if shape == "linear" else np.exp(-3 * since / time_s)
+            pitch[first:] = goal + (pitch[first] - goal) * left
+        last_end_s = start_s + duration_s
+        pitch[round(last_end_s * rate) :] = np.nan
+    hz, sounds = hertz(np.nan_to_num(pitch, nan=40)), np.isfinite(pitch)
+    angle, cutoff_hz, audio = 2 * np.pi * np.cumsum(hz) / rate, foreign_cutoff_hz(age / 2), 0
+    for k in range(1, int(0.4 * rate / hz.max())):
+        audio = audio + (np.exp(1j * k * angle) / ((1 + 1j * k * hz / cutoff_hz) ** 4 + 2)).imag / k
+    audio *= np.exp(-age) * signal.lfilter(np.ones(rate // 400), rate // 400, sounds)
+    return audio * 0.7 / np.abs(audio).max(), pitch

@@ -9,19 +9,30 @@ import allpole
 from allpole._core.devices import widened
 from allpole._core.operands import namespace_of
 from allpole._errors import ArgumentError
-from allpole.models._fields import Fields
+from allpole.models._fields import Fields, as_fields
 from allpole.models._module import EffectModule
 from allpole.models.compressor._curve import quick_static_gain
-from allpole.models.compressor._path import CompressorState, coefficients, gain
+from allpole.models.compressor._path import CompressorState, coefficients, gain, linked
 from allpole.models.compressor._plain import CompressorBase
-from allpole.models.compressor._raw import Setting
-from allpole.models.compressor._settings import NAMES, RANGES, Settings, read_settings, rounded
+from allpole.models.compressor._raw import Setting, check_form
+from allpole.models.compressor._settings import (
+    CHOICES,
+    NAMES,
+    RANGES,
+    UNTRAINED,
+    UNUSED,
+    Settings,
+    in_use,
+    read_setting,
+    read_settings,
+    rounded,
+)
 
 Form: TypeAlias = Literal["default", "paper", "frequency-sampling"]
 
 
 class Compressor(CompressorBase, EffectModule):
-    """A feed-forward compressor: RMS detector, hard knee, attack and release, make-up gain.
+    """A feed-forward compressor: a detector, a static curve, attack and release, make-up gain.
 
     Each setting is an attribute that can be read, as a tensor in the unit it names, and set.
     What trains is `raw`, a `ParameterDict` under the same names, whose every value gives a
@@ -48,6 +59,17 @@ class Compressor(CompressorBase, EffectModule):
     taps, shelf_hz, shelf_db, highpass_hz
         The tone stage: an FIR filter `(..., K)`, a first-order low shelf and a first-order
         high-pass, which is off at 0 Hz.
+    knee_db, mix
+        The width of a soft knee, and the compressed signal's share of the output, from 0 to 1.
+        Each joins `raw`, and so trains, once it is given or assigned. Start a knee above 0.
+    detector : {"paper", "peak", "rms"}
+        The paper's applies attack and release to the gain. The others apply them to the level,
+        before the curve, and then `rms_ms` starts at 0.
+    link : {"none", "average", "maximum"}
+        How the channels of `(..., channels, T)` audio are combined to share one gain.
+    lookahead_ms : float
+        How early the detector hears the audio, up to 100 ms. It delays the output, which
+        `render` undoes. Like the detector and the link, it is chosen and does not train.
 
     Examples
     --------
@@ -69,6 +91,11 @@ class Compressor(CompressorBase, EffectModule):
     shelf_hz = Setting()
     shelf_db = Setting()
     taps = Setting()
+    knee_db = Setting()
+    mix = Setting()
+    detector = UNUSED["detector"]
+    link = UNUSED["link"]
+    lookahead_ms = UNUSED["lookahead_ms"]
 
     def __init__(
         self,
@@ -82,38 +109,70 @@ class Compressor(CompressorBase, EffectModule):
         super().__init__(sample_rate)
         if form not in list(NAMES):
             raise ArgumentError(f"form is {form!r}, but must be one of {', '.join(NAMES)}")
-        if unknown := sorted(settings.keys() - NAMES[form]):
+        optional = list(UNUSED) if form == "default" else []
+        if unknown := sorted(settings.keys() - NAMES[form] - set(optional)):
             raise ArgumentError(
                 f"{unknown[0]} is not a setting of the {form} form, "
-                f"which has {', '.join(NAMES[form])}"
+                f"which has {', '.join(NAMES[form] + optional)}"
             )
         self.form = form
         self.inverted = bool(inverted)
         self.raw = torch.nn.ParameterDict()
+        if settings.get("detector") in ("peak", "rms"):
+            settings.setdefault("rms_ms", 0.0)
         for name in NAMES[form]:
             value = settings.get(name, RANGES[name].start)
             raw = getattr(Compressor, name).to_raw(value, self.sample_rate)
             self.raw[name] = torch.nn.Parameter(raw.to(dtype or torch.get_default_dtype()))
+        for name in optional:
+            if name in settings:
+                setattr(self, name, settings[name])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in UNTRAINED:
+            check_form(self, name)
+            value = read_setting(as_fields(**{name: value}), name)
+        super().__setattr__(name, value)
 
     def settings(self) -> dict[str, Any]:
-        """Return the form's settings in users' units, as numbers and lists."""
-        return {name: getattr(self, name).tolist() for name in self.raw}
+        """Return the settings in users' units, with the optional ones that are in use."""
+        return {name: getattr(self, name).tolist() for name in self.raw} | self._choices()
 
     def gain_db(self, x: Tensor) -> Tensor:
         """Return the gain that `(..., T)` audio gets before the make-up: 0 dB or less."""
         x = self._as_working_type(self._check_audio(x))
         xp = namespace_of(x)
         c = coefficients(xp, self._values(), self.sample_rate, self.sample_rate)
-        factor, _ = gain(xp, self._filters, c, x, CompressorState(), quick_static_gain)
-        return 20 * (factor / c.makeup).log10()
+        factor, _ = gain(
+            xp, self._filters, c, linked(xp, x, self.link), CompressorState(), quick_static_gain
+        )
+        return torch.broadcast_tensors(20 * (factor / c.makeup).log10(), x)[0]
 
     def get_extra_state(self) -> Tensor:
-        """Put the polarity and the offset, which do not train, in the `state_dict`."""
-        return torch.tensor([self.inverted, self.offset_samples])
+        """Put the polarity, the offset and any other choices in the `state_dict`."""
+        if not self._choices():
+            return torch.tensor([self.inverted, self.offset_samples])
+        places = [options.index(getattr(self, name)) for name, options in CHOICES.items()]
+        lookahead_ns = round(1e6 * self.lookahead_ms)
+        return torch.tensor([self.inverted, self.offset_samples, *places, lookahead_ns])
 
     def set_extra_state(self, state: Tensor) -> None:
         """Restore what `get_extra_state` gave."""
         self.inverted, self.offset_samples = bool(state[0]), int(state[1])
+        if self.form == "default":
+            detector, link, lookahead_ns = map(int, state[2:]) if len(state) > 2 else (0, 0, 0)
+            self.detector, self.link = CHOICES["detector"][detector], CHOICES["link"][link]
+            self.lookahead_ms = lookahead_ns / 1e6
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        """Take on the optional parameters of a `state_dict`, and switch off those that it lacks."""
+        if self.form == "default" and f"{prefix}raw.ratio" in state_dict:
+            for name in ("knee_db", "mix"):
+                if (key := f"{prefix}raw.{name}") not in state_dict and name in self.raw:
+                    state_dict[key] = torch.full_like(self.raw[name], UNUSED[name])
+                elif key in state_dict and name not in self.raw:
+                    setattr(self, name, torch.full(state_dict[key].shape, UNUSED[name]))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
         return f"{self.sample_rate:g} Hz, form={self.form!r}"
@@ -128,6 +187,10 @@ class Compressor(CompressorBase, EffectModule):
     def _filters(self) -> Any:
         return _BySpectra if self.form == "frequency-sampling" else allpole
 
+    def _choices(self) -> dict[str, Any]:
+        chosen = {name: getattr(self, name) for name in UNTRAINED}
+        return {name: value for name, value in chosen.items() if value != UNUSED[name]}
+
     def _values(self, wide: bool = False) -> Settings:
         values = {
             name: getattr(Compressor, name).scale.to_setting(
@@ -136,7 +199,8 @@ class Compressor(CompressorBase, EffectModule):
             for name, raw in self.raw.items()
         }
         values.setdefault("release_ms", values["attack_ms"])
-        return Settings("default" if self.form == "default" else "paper", self.inverted, **values)
+        form = "default" if self.form == "default" else "paper"
+        return Settings(form, self.inverted, **values, **self._choices())
 
     def _as_working_type(self, x: Tensor) -> Tensor:
         """Check that the settings fit the batch, and never round them to the audio's type."""
@@ -154,13 +218,16 @@ class Compressor(CompressorBase, EffectModule):
     def _to_fields(self) -> dict[str, Any]:
         # Converting in float64 keeps a float32 model's short times exact.
         values = self._values(wide=True)
-        numbers = {name: rounded(getattr(values, name)) for name in NAMES[values.form]}
+        numbers = {name: rounded(value) for name, value in in_use(values).items()}
         return {"form": values.form, "inverted": values.inverted} | numbers
 
     @classmethod
     def _from_fields(cls, fields: Fields, sample_rate: float) -> Self:
-        given = {name: v for name, v in read_settings(fields)._asdict().items() if v is not None}
-        return cls(sample_rate, dtype=torch.float64, **given)
+        values = read_settings(fields)
+        form: Any = values.form
+        return cls(
+            sample_rate, form=form, inverted=values.inverted, dtype=torch.float64, **in_use(values)
+        )
 
 
 class _BySpectra:

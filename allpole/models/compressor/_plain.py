@@ -3,14 +3,24 @@
 import math
 from typing import Any
 
+import numpy as np
+
 import allpole
 from allpole._core.devices import send
 from allpole._core.operands import namespace_of
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.models._model import Effect
 from allpole.models._plain import PlainEffect
-from allpole.models.compressor._path import CompressorState, coefficients, gain, static_gain, tone
-from allpole.models.compressor._settings import NAMES, Settings, read_settings
+from allpole.models.compressor._path import (
+    CompressorState,
+    coefficients,
+    delay,
+    gain,
+    linked,
+    static_gain,
+    tone,
+)
+from allpole.models.compressor._settings import UNUSED, Settings, in_use, read_settings
 from allpole.models.compressor._tone import tap_resampler
 from allpole.protocol import Array
 
@@ -19,6 +29,7 @@ class CompressorBase(Effect):
     """Runs the signal path at any sample rate."""
 
     kind = "compressor"
+    lookahead_ms: float
 
     def _run(
         self, settings: Settings, x: Array, state: Any, rate: float, filters: Any, curve: Any
@@ -32,7 +43,8 @@ class CompressorBase(Effect):
         if settings.taps is not None:
             settings = settings._replace(taps=self._taps_at(settings.taps, rate))
         c = coefficients(xp, settings, self.sample_rate, rate)
-        factor, state = gain(xp, filters, c, x, state, curve)
+        factor, state = gain(xp, filters, c, linked(xp, x, settings.link), state, curve)
+        x, state = delay(xp, x, self._lookahead_at(rate), state)
         return tone(filters, c, (-x if settings.inverted else x) * factor, state)
 
     def _taps_at(self, taps: Array, sample_rate: float) -> Array:
@@ -44,13 +56,20 @@ class CompressorBase(Effect):
         if sample_rate == self.sample_rate:
             return taps
         # The host shifts by whole samples; the fraction that remains goes into the taps.
-        delay = self.offset_samples * sample_rate / self.sample_rate - self._offset_at(sample_rate)
-        matrix = tap_resampler(taps.shape[-1], self.sample_rate, sample_rate, delay)
+        fraction = self.offset_samples * sample_rate / self.sample_rate % 1
+        matrix = tap_resampler(taps.shape[-1], self.sample_rate, sample_rate, fraction)
         return taps @ send(matrix, taps.device, taps.dtype)
 
     def _offset_at(self, sample_rate: float) -> int:
         # Rounding down leaves the taps a delay to make; an advance would boost the treble.
-        return math.floor(self.offset_samples * sample_rate / self.sample_rate)
+        offset = math.floor(self.offset_samples * sample_rate / self.sample_rate)
+        return offset - self._lookahead_at(sample_rate)
+
+    def _lookahead_at(self, sample_rate: float) -> int:
+        return math.floor(self.lookahead_ms * sample_rate / 1000 + 0.5)
+
+    def _least_version(self) -> int:
+        return 2 if self._to_fields().keys() & UNUSED else 1
 
 
 class PlainCompressor(CompressorBase, PlainEffect):
@@ -58,9 +77,16 @@ class PlainCompressor(CompressorBase, PlainEffect):
 
     _read = read_settings
 
+    def __getattr__(self, name: str) -> Any:
+        value = super().__getattr__(name)
+        return np.float64(UNUSED[name]) if value is None and name in UNUSED else value
+
     def settings(self) -> dict[str, Any]:
-        """Return the form's settings in users' units, as numbers and lists."""
-        return {name: getattr(self, name).tolist() for name in NAMES[self.form]}
+        """Return the settings in users' units, with the optional ones that are in use."""
+        return in_use(self._values)
+
+    def _to_fields(self) -> dict[str, Any]:
+        return {"form": self.form, "inverted": self.inverted} | self.settings()
 
     def _process(self, x: Array, state: Any, sample_rate: float) -> tuple[Array, Any]:
         x = x.astype(float, copy=False)

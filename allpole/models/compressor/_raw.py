@@ -14,7 +14,7 @@ from torch.nn.functional import logsigmoid
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.models._module import check_storable, stored
 from allpole.models.compressor._path import FASTEST_DECAY, TIME_CONSTANTS_PER_RISE
-from allpole.models.compressor._settings import MOST_DB, RANGES
+from allpole.models.compressor._settings import MOST_DB, RANGES, UNUSED
 
 _LARGEST_RAW = FASTEST_DECAY  # Stands in for infinity.
 
@@ -45,10 +45,11 @@ def _raw_time(time_ms: Tensor, sample_rate: float) -> Tensor:
     return _clamped((1000 * TIME_CONSTANTS_PER_RISE / sample_rate / time_ms.abs()).expm1().log())
 
 
-# By the last word of a setting's name.
+# By a setting's name, or else its last word.
 _SCALES = {
     "taps": Scale(lambda raw, _: raw),
     "db": Scale(lambda raw, _: raw.clamp(-MOST_DB, MOST_DB)),
+    "knee_db": Scale(lambda raw, _: _reflected(raw).clamp(max=RANGES["knee_db"].most)),
     "ratio": Scale(lambda raw, _: 1 + _clamped(raw).exp(), lambda r, _: _clamped((r - 1).log())),
     "ms": Scale(_milliseconds, _raw_time),
     "hz": Scale(lambda raw, _: _clamped(_reflected(raw)).expm1(), lambda hz, _: hz.log1p()),
@@ -56,25 +57,32 @@ _SCALES = {
 }
 
 
+def check_form(model: Any, name: str) -> None:
+    """Refuse to add a setting to one of the paper's forms."""
+    if model.form != "default":
+        raise ArgumentError(f'{name} is not a setting of the {model.form} form; use form="default"')
+
+
 class Setting:
     """An attribute in users' units that is stored in the module's `raw` parameters."""
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self.name, self.scale = name, _SCALES[name.rpartition("_")[2]]
+        self.name, self.scale = name, _SCALES.get(name) or _SCALES[name.rpartition("_")[2]]
 
     def __get__(self, model: Any, owner: type | None = None) -> Any:
         if model is None:
             return self
-        if self.name not in model.raw:
-            raise AttributeError(self.name)
-        return self.scale.to_setting(model.raw[self.name], model.sample_rate)
+        if self.name in model.raw:
+            return self.scale.to_setting(model.raw[self.name], model.sample_rate)
+        if self.name in UNUSED:
+            return model.raw["ratio"].new_tensor(UNUSED[self.name])
+        raise AttributeError(self.name)
 
     def __set__(self, model: Any, value: Any) -> None:
         if self.name not in model.raw:
-            raise ArgumentError(
-                f'{self.name} is not a setting of the {model.form} form; use form="default"'
-            )
-        model.raw[self.name] = stored(model.raw[self.name], self.to_raw(value, model.sample_rate))
+            check_form(model, self.name)
+        old = model.raw.get(self.name, torch.nn.Parameter(model.raw["ratio"].new_empty(0)))
+        model.raw[self.name] = stored(old, self.to_raw(value, model.sample_rate))
 
     def to_raw(self, value: Any, sample_rate: float) -> Tensor:
         """Check a number, or an array of them, and return its raw value in float64."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from allpole.models._fields import Fields
+from allpole.models._fields import Fields, as_json
 from allpole.protocol import Array
 
 TAP_COUNT = 8
@@ -15,7 +15,7 @@ _MOST_TAPS = 2**16
 
 
 class Settings(NamedTuple):
-    """The fields of the model file. The paper's form ends at `makeup_db`."""
+    """The fields of the model file. The paper's form ends at `makeup_db`; None skips a part."""
 
     form: str
     inverted: bool
@@ -32,6 +32,11 @@ class Settings(NamedTuple):
     shelf_hz: Array = None
     shelf_db: Array = None
     taps: Array = None
+    knee_db: Array = None
+    mix: Array = None
+    detector: str = "paper"
+    link: str = "none"
+    lookahead_ms: float = 0.0
 
 
 class Range(NamedTuple):
@@ -67,19 +72,46 @@ NAMES = {
     "frequency-sampling": [name for name in _PAPER if name != "release_ms"],
 }
 
+# The default form's optional settings. A file or a module holds one only while it is in use, so
+# a model without them is stored as it was before they existed.
+RANGES |= {
+    "knee_db": Range(0.0, 0, 100),
+    "mix": Range(1.0, 0, 1),
+    "lookahead_ms": Range(0.0, 0, 100),
+}
+CHOICES = {"detector": ("paper", "peak", "rms"), "link": ("none", "average", "maximum")}
+UNTRAINED = (*CHOICES, "lookahead_ms")
+UNUSED: dict[str, Any] = {name: options[0] for name, options in CHOICES.items()} | {
+    name: RANGES[name].start for name in ("lookahead_ms", "knee_db", "mix")
+}
+
 
 def read_settings(fields: Fields) -> Settings:
     """Check the "parameters" of a model file."""
     form = fields.choice("form", ["default", "paper"])
-    values = {
-        name: fields.series(name, _MOST_TAPS)
-        if name == "taps"
-        else np.float64(fields.number(name, least=RANGES[name].least, most=RANGES[name].most))
-        for name in NAMES[form]
-    }
+    optional = [name for name in UNUSED if form == "default" and fields.has(name)]
+    values = {name: read_setting(fields, name) for name in NAMES[form] + optional}
     return Settings(form, fields.flag("inverted"), **values)
 
 
-def rounded(setting: Array) -> Any:
+def read_setting(fields: Fields, name: str) -> Any:
+    """Check one setting."""
+    if name in CHOICES:
+        return fields.choice(name, CHOICES[name])
+    if name == "taps":
+        return fields.series(name, _MOST_TAPS)
+    number = fields.number(name, least=RANGES[name].least, most=RANGES[name].most)
+    return number if name in UNTRAINED else np.float64(number)
+
+
+def in_use(settings: Settings) -> dict[str, Any]:
+    """Return the form's settings and the optional ones that have an effect, as plain values."""
+    values = {name: as_json(getattr(settings, name)) for name in (*NAMES[settings.form], *UNUSED)}
+    return {name: value for name, value in values.items() if value not in (None, UNUSED.get(name))}
+
+
+def rounded(setting: Any) -> Any:
     """Keep 12 digits, so that a file says 100 where a conversion left 99.999...97."""
-    return np.vectorize(lambda value: float(f"{value:.12g}"), [float])(setting.tolist()).tolist()
+    if isinstance(setting, str):
+        return setting
+    return np.vectorize(lambda value: float(f"{value:.12g}"), [float])(setting).tolist()

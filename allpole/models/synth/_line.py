@@ -16,7 +16,7 @@ from allpole.models._fields import Fields
 from allpole.models._model import Model
 from allpole.models.synth._filter import lowpass, mixed_biquad
 from allpole.models.synth._module import HIGHEST_CUTOFF, AcidSynth, Patch
-from allpole.models.synth._pitch import midi_to_hz
+from allpole.models.synth._pitch import Glide, midi_to_hz
 
 CURVE_NAMES = {"lowpass": ("cutoff_hz", "q"), "biquad": ("cutoff_hz", "q", "low", "band", "high")}
 
@@ -39,6 +39,11 @@ _BOUNDS: dict[str, dict[str, float]] = {
     "drive": {},
     "level": {},
 }
+_GLIDE_BOUNDS: dict[str, dict[str, float]] = {
+    "glide_semitones": {"least": -128, "most": 128},
+    "glide_s": {"least": 0, "most": 1e9},
+    "glide_curve": {"least": -50, "most": 50},
+}
 
 
 @dataclass
@@ -47,6 +52,9 @@ class LineNote:
 
     `curves` maps "cutoff_hz" and "q", and for the biquad the gains "low", "band" and "high", to
     a value every `hop` samples from the note's start. Each curve's last value holds.
+
+    A note that slides starts `glide_semitones` from its pitch and arrives after `glide_s`. At a
+    `glide_curve` of 0 it moves steadily; above 0 it starts quickly and settles.
     """
 
     start_s: float
@@ -59,10 +67,21 @@ class LineNote:
     drive: float
     level: float
     curves: dict[str, np.ndarray]
+    glide_semitones: float = 0.0
+    glide_s: float = 0.0
+    glide_curve: float = 0.0
+
+
+def glide_of(note: LineNote) -> Glide | None:
+    """Return a note's slide, if it has one."""
+    glide = Glide(*(getattr(note, name) for name in _GLIDE_BOUNDS))
+    return glide if glide.semitones and glide.time_s else None
 
 
 class SynthLine(Model, torch.nn.Module):
-    """Notes for one voice of an `AcidSynth`: each starts from rest and silences the one before.
+    """Notes for one voice of an `AcidSynth`: each silences the one before.
+
+    A note starts from rest, unless it slides: then the filter rings on from the note before.
 
     Parameters
     ----------
@@ -127,9 +146,16 @@ class SynthLine(Model, torch.nn.Module):
         if not abs(cutoff_octaves) <= 10:
             raise ArgumentError(f"the cutoff shift is {cutoff_octaves}; give -10 to 10 octaves")
         audio = torch.from_numpy(np.zeros(self.length))
+        state: Any = None
+        last_stop, last_loudness = -1, 0.0
         for note, start, length in self._spans():
             patch = self._patch(note, length, transpose_semitones, cutoff_octaves)
-            audio[start : start + length] = self.synth(patch, length)
+            glide, loudness = glide_of(note), note.drive * note.level
+            # The state is scaled to sound as loud through this note's gains.
+            is_tied = glide is not None and start == last_stop and loudness != 0
+            state = state * (last_loudness / loudness) if is_tied else None
+            audio[start : start + length], state = self.synth._play(patch, length, glide, state)
+            last_stop, last_loudness = start + length, loudness
         return audio
 
     def _spans(self) -> Iterator[tuple[LineNote, int, int]]:
@@ -163,9 +189,15 @@ class SynthLine(Model, torch.nn.Module):
             "length_samples": self.length,
             "hop_samples": self.synth.hop,
             "notes": [
-                {name: getattr(note, name) for name in _BOUNDS} | note.curves for note in self.notes
+                {name: getattr(note, name) for name in _BOUNDS}
+                | {name: value for name in _GLIDE_BOUNDS if (value := getattr(note, name))}
+                | note.curves
+                for note in self.notes
             ],
         }
+
+    def _least_version(self) -> int:
+        return 1 + any(getattr(note, name) for note in self.notes for name in _GLIDE_BOUNDS)
 
     @classmethod
     def _from_fields(cls, fields: Fields, sample_rate: float) -> Self:
@@ -174,6 +206,11 @@ class SynthLine(Model, torch.nn.Module):
         notes = [
             LineNote(
                 **{name: note.number(name, **limits) for name, limits in _BOUNDS.items()},
+                **{
+                    name: note.number(name, **limits)
+                    for name, limits in _GLIDE_BOUNDS.items()
+                    if note.has(name)
+                },
                 curves={
                     name: note.series(name, _MOST_CURVE_POINTS, **bounds.get(name, {}))
                     for name in CURVE_NAMES[filter]

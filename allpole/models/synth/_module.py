@@ -12,7 +12,8 @@ from allpole._core.devices import float64_device, send
 from allpole._core.operands import check_count, check_sample_rate, common_shape
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.models.synth._filter import LSTMFilter, lowpass, mixed_biquad
-from allpole.models.synth._source import envelope, oscillator, phase_angles
+from allpole.models.synth._pitch import Glide
+from allpole.models.synth._source import envelope, glide_angles, oscillator, phase_angles
 
 FilterName = Literal["lowpass", "biquad", "lstm"]
 
@@ -156,8 +157,16 @@ class AcidSynth(torch.nn.Module):
             controls = torch.stack(torch.broadcast_tensors(cutoff_hz, q), -1)
         return Patch(frequency_hz, duration_s, controls, shape, decay, gain, drive)
 
-    def forward(self, patch: Patch, length: int) -> Tensor:
-        """Return `(..., length)` samples of the notes in `patch`, whose batch axes broadcast."""
+    def forward(self, patch: Patch, length: int, *, glide: tuple[Any, ...] | None = None) -> Tensor:
+        """Return `(..., length)` samples of the notes in `patch`, whose batch axes broadcast.
+
+        `glide` is `(semitones, time_s)` or `(semitones, time_s, curve)`, as numbers or tensors of
+        shape `(...)`. The notes then slide to their pitches, as those of a `SynthLine` can.
+        """
+        return self._play(patch, length, glide, None)[0]
+
+    def _play(self, patch: Patch, length: int, glide: Any, state: Any) -> tuple[Tensor, Any]:
+        """Return the audio, and the exact filter's next state."""
         length = check_count("length", length, least=0)
         controls = self._check_controls(patch, length)
         values = _note_values(patch._replace(controls=controls))
@@ -165,24 +174,29 @@ class AcidSynth(torch.nn.Module):
 
         cycles_per_sample = frequency_hz / self.sample_rate
         angles = phase_angles(cycles_per_sample, phase_cycles, length, shape.dtype, shape.device)
+        if glide is not None:
+            bend = glide_angles(_check_glide(glide), frequency_hz, length, self.sample_rate)
+            angles = angles + send(bend, angles.device, angles.dtype)
         wave = oscillator(angles, frequency_hz, shape, gain)
         source = wave * envelope(duration_s * self.sample_rate, decay, length)
-        return level[..., None] * torch.tanh(drive[..., None] * self._filter(source, controls))
+        filtered, state = self._filter(source, controls, state)
+        return level[..., None] * torch.tanh(drive[..., None] * filtered), state
 
     def extra_repr(self) -> str:
         return f"{self.sample_rate:g}, filter={self.filter!r}, hop={self.hop}, window={self.window}"
 
-    def _filter(self, x: Tensor, controls: Tensor) -> Tensor:
+    def _filter(self, x: Tensor, controls: Tensor, state: Any) -> tuple[Tensor, Any]:
         if self.lstm is not None:
             lowest, highest = send([CUTOFF_RANGE_HZ, Q_RANGE], x.device, controls.dtype).T
-            return self.lstm(x, (controls / lowest).log() / (highest / lowest).log(), self.hop)
+            conditions = (controls / lowest).log() / (highest / lowest).log()
+            return self.lstm(x, conditions, self.hop), None
         if self.filter == "lowpass":
             b, a = lowpass(controls, self.sample_rate)
         else:
             b, a = controls.split([3, 2], -1)
         if self.window is None:
-            return allpole.iir(x, b, a, hop=self.hop)
-        return allpole.frequency_sampling(x, b, a, hop=self.hop, window=self.window)
+            return allpole.iir(x, b, a, hop=self.hop, state=state, return_state=True)
+        return allpole.frequency_sampling(x, b, a, hop=self.hop, window=self.window), None
 
     def _check_controls(self, patch: Patch, length: int) -> Tensor:
         if not isinstance(patch, Patch):
@@ -197,6 +211,14 @@ class AcidSynth(torch.nn.Module):
                 f"of {', '.join(names)}"
             )
         return controls.to(torch.promote_types(controls.dtype, torch.float32))
+
+
+def _check_glide(glide: Any) -> Glide:
+    if not isinstance(glide, tuple | list) or len(glide) not in (2, 3):
+        raise ArgumentTypeError(
+            f"glide is {glide!r}, but must be (semitones, time_s) or (semitones, time_s, curve)"
+        )
+    return Glide(*glide)
 
 
 def check_floating(name: str, value: Any) -> Tensor:

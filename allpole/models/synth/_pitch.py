@@ -1,7 +1,25 @@
-"""Equal-tempered pitch. It needs no Torch, so that finding notes needs none."""
+"""Equal-tempered pitch, and slides. It needs no Torch, so that finding notes needs none."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
+
+
+class Glide(NamedTuple):
+    """A slide into a note, from `semitones` away, that arrives after `time_s`.
+
+    At a `curve` of 0 the pitch moves at a steady rate. Above 0 it starts quickly and settles, as
+    in an analogue synth, and `curve` is the number of time constants in `time_s`.
+    """
+
+    semitones: Any = 0.0
+    time_s: Any = 0.0
+    curve: Any = 0.0
+
+    def at(self, xp: Any, seconds: Any) -> Any:
+        """Return how many semitones from its own pitch the note is, so long after its start."""
+        curve = self.curve + 1e-9 * (abs(self.curve) < 1e-9 / 2)
+        done = (seconds / (self.time_s + 1e-12)).clip(0, 1)
+        return self.semitones * (1 - xp.expm1(-curve * done) / xp.expm1(-curve))
 
 
 def midi_to_hz(midi_pitch: Any) -> Any:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from allpole._core.devices import send
+from allpole.models.synth._pitch import Glide
 
 _PHASE_BLOCK = 64
 _SHARPNESS_HZ = 12000.0
@@ -29,6 +30,15 @@ def phase_angles(
     offsets = 2 * math.pi * ((cycles_per_sample[..., None] * steps) % 1)
     starts, offsets = (send(part, device or steps.device, dtype) for part in (starts, offsets))
     return (starts[..., None] + offsets[..., None, :]).flatten(-2)[..., :length]
+
+
+def glide_angles(glide: Glide, frequency_hz: Tensor, length: int, sample_rate: float) -> Tensor:
+    """Return the `(..., length)` phases in radians that a glide adds, in float64."""
+    device = frequency_hz.device
+    glide = Glide(*(send(value, device, torch.float64)[..., None] for value in glide))
+    seconds = torch.arange(length, dtype=torch.float64, device=device) / sample_rate
+    steps = (2 ** (glide.at(torch, seconds) / 12) - 1) * (frequency_hz[..., None] / sample_rate)
+    return 2 * math.pi * ((steps.cumsum(-1) - steps) % 1)
 
 
 def oscillator(angles: Tensor, frequency_hz: Tensor, shape: Tensor, gain: Tensor) -> Tensor:

@@ -196,7 +196,7 @@ def test_another_sample_rate_sounds_the_same(up, down, offset):
     [
         (lambda: Compressor(0), "sample_rate is 0"),
         (lambda: Compressor(RATE, form="optical"), "form is 'optical'"),
-        (lambda: Compressor(RATE, knee_db=6), "knee_db is not a setting"),
+        (lambda: Compressor(RATE, hold_ms=6), "hold_ms is not a setting"),
         (lambda: Compressor(RATE, form="paper", taps=[1]), "taps is not a setting"),
         (lambda: Compressor(RATE, ratio=0.5), "ratio is 0.5, .* at least 1"),
         (lambda: Compressor(RATE, attack_ms=-1), "attack_ms is -1"),

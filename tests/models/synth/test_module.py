@@ -41,7 +41,7 @@ def test_the_synth_follows_the_papers_equations(filter):
 
 def test_coefficients_reach_the_kernel_at_control_rate(monkeypatch):
     calls = []
-    monkeypatch.setattr("allpole.iir", lambda x, b, a, hop: calls.append((b, a, hop)) or x)
+    monkeypatch.setattr("allpole.iir", lambda x, b, a, hop, **_: (x, calls.append((b, a, hop))))
     AcidSynth(RATE)(Patch(55.0, 0.1, SWEEP), LENGTH)
     assert [(b.shape, a.shape, hop) for b, a, hop in calls] == [((ROWS, 3), (ROWS, 2), 32)]
 
