@@ -100,14 +100,17 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 def print_rows(rows: Sequence[Mapping[str, object]], digits: int = 6) -> None:
     """Print a table whose header is the rows' keys."""
-    cells = ([f"{v:.{digits}g}" if isinstance(v, float) else v for v in r.values()] for r in rows)
-    print_table(list(rows[0]), cells)
+    print_table(list(rows[0]), ([_cell(value, digits) for value in row.values()] for row in rows))
 
 
-def print_columns(corner: str, columns: Mapping[str, Mapping[str, float]]) -> None:
+def _cell(value: object, digits: int) -> object:
+    return f"{value:.{digits}g}" if isinstance(value, float) else value
+
+
+def print_columns(corner: str, columns: Mapping[str, Mapping[str, object]]) -> None:
     """Print a table with a column for each mapping, and a row for each of their keys."""
     labels = next(iter(columns.values()))
-    rows = ([label, *(f"{each[label]:.4g}" for each in columns.values())] for label in labels)
+    rows = ([label, *(_cell(each[label], 4) for each in columns.values())] for label in labels)
     print_table([corner, *columns], rows)
 
 

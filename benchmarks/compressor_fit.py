@@ -98,6 +98,7 @@ def measure_recordings(pairs: Pairs) -> Outcome:
             "plain gain": report["plain_gain_esr_percent"]["holdout"],
             "default form": report["esr_percent"]["holdout"],
             "its time, s": report["seconds"],
+            "verdict": report["verdict"],
         }
         limits = {"default form": MOST_ESR_PERCENT.get(name), "its time, s": MOST_SECONDS}
         misses += missed(name, columns[name], limits)

@@ -9,6 +9,7 @@ is missed.
 
 import math
 from pathlib import Path
+from typing import Any
 
 from _effects import compare_ways, find_pairs, missed, run_fit
 from _measure import finish, hardware, make_parser, print_columns
@@ -23,7 +24,7 @@ MOST_FITTED_ESR_PERCENT = {"long A": 1.0}
 RATE_HZ = {"A": 2.3305, "C": 0.0875, "D": 1.3894, "E": 0.3900, "long A": 2.3305}
 
 
-def measure(name: str, dry: Path, wet: Path) -> dict[str, float]:
+def measure(name: str, dry: Path, wet: Path) -> dict[str, Any]:
     report = run_fit("phaser", dry, wet)
     rate_hz = report["parameters"]["rate_hz"]
     return {
@@ -33,6 +34,7 @@ def measure(name: str, dry: Path, wet: Path) -> dict[str, float]:
         "LFO rate, Hz": rate_hz,
         "rate error, %": 100 * abs(rate_hz / RATE_HZ.get(name, math.nan) - 1),
         "time, s": report["seconds"],
+        "verdict": report["verdict"],
     }
 
 

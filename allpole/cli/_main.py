@@ -12,13 +12,14 @@ from typing import NoReturn
 
 import allpole
 from allpole._errors import AllpoleError
-from allpole.cli import _apply, _backends, _demo, _render, _verify, fit
+from allpole.cli import _apply, _backends, _demo, _probe, _render, _verify, fit
 from allpole.cli._console import print_notice, warn
 
 # Each command's module has `add_parser(subparsers)`, which sets `run(args) -> int` as a
 # default of its parser. It imports anything slow or optional inside `run`.
 _COMMANDS = {
     "demo": _demo,
+    "probe": _probe,
     "fit": fit,
     "apply": _apply,
     "render": _render,

@@ -185,6 +185,8 @@ def smooth(x: Any, attack: Any, release: Any, *, state: Any, return_state: bool)
     """Once it has run, `smooth` is a time-varying one-pole filter."""
     x0, attack0, release0, state0 = map(value_of, (x, attack, release, state))
     y = allpole.smooth(x0, attack0, release0, state=state0)
+    if not _parameters(x, attack, release, state):
+        return y, y[-1:]
     rise = x0 - np.concatenate([state0, y[:-1]])
     c = np.where(rise < 0, attack0, release0)
     drive = _chain(y, (x, c), (attack, np.minimum(rise, 0)), (release, np.maximum(rise, 0)))

@@ -1,11 +1,12 @@
-"""What the fits of all effects share: progress, interruption and scoring."""
+"""What the fits of all effects share: progress, interruption, scoring and the verdict."""
 
+import itertools
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,7 +15,9 @@ import allpole
 from allpole._core.extras import is_installed
 from allpole._core.operands import check_count
 from allpole._errors import ArgumentError
-from allpole.fitting.recordings._pair import Pair, as_take, make_pair
+from allpole.fitting._verdict import Findings, judge_effect
+from allpole.fitting.recordings._pair import Pair, make_pair
+from allpole.fitting.recordings._take import Take, as_take
 from allpole.models._file import converted
 from allpole.models._plain import PlainEffect
 
@@ -27,6 +30,7 @@ _BLOCK_SAMPLES = 2**16
 _LONGEST_OWN_DELAY_SECONDS = 0.0005
 _NO_EFFECT_ESR = 1e-6  # Above the rounding of 16-bit audio at any usual level.
 _POOR_FIT = 0.8
+_MOST_CHANNELS = 8
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,16 @@ class EffectFit:
         `notes` is another name for them.
     interrupted
         Whether Ctrl-C ended the fit early. The model is then the best found so far.
+    verdict, reason
+        "close", "fair" or "poor", and a sentence on why and what to try. Close is a held-out ESR
+        under 1% with nothing left undetermined, and poor is above 5%.
+    measured
+        For a compressor, the `threshold_db`, `ratio`, `attack_ms` and `release_ms` that test
+        tones through the model show.
+    covered_db
+        For a compressor, the lowest and the highest input level that the recordings pin down.
+    channel_esrs
+        Each fitted channel's ESR, on the held-out part if there is one.
     """
 
     model: Any
@@ -62,6 +76,11 @@ class EffectFit:
     latency_samples: int
     notes: tuple[str, ...]
     interrupted: bool
+    verdict: str | None = None
+    reason: str = ""
+    measured: dict[str, float | None] | None = None
+    covered_db: tuple[float, float] | None = None
+    channel_esrs: tuple[float | None, ...] = ()
 
     @property
     def remarks(self) -> tuple[str, ...]:
@@ -76,6 +95,7 @@ class Monitor:
         self._progress, self._done = progress, 0.0
         self.build_best: Callable[[], PlainEffect] | None = None
         self.remarks: list[str] = []  # Findings for the report, a sentence each.
+        self.doubts: list[str] = []  # What the recordings leave undetermined, and what to try.
 
     def show(self, fraction: float, stage: str) -> None:
         """Report the share of the whole fit that is done, and what is happening now."""
@@ -90,6 +110,21 @@ class Monitor:
 
 Search: TypeAlias = Callable[[Pair, Monitor], PlainEffect]
 """Finds a float64 model whose output, moved by its `offset_samples`, matches `pair.wet`."""
+
+
+class Kind(NamedTuple):
+    """How one kind of effect is fitted and judged."""
+
+    examine: Callable[[Any, Pair, list[float | None]], Findings]
+    """Looks at a model, given its fitted and its held-out ESR."""
+    blocks_dc: bool = False
+    fits_every_channel: bool = False
+
+    def pair(self, read: Callable[..., Take], dry: Any, wet: Any, holdout: float) -> Pair:
+        """Make a pair of what `read(*dry)` and `read(*wet)` give."""
+        most = _MOST_CHANNELS if self.fits_every_channel else 2
+        takes = read(*dry, most), read(*wet, most)
+        return make_pair(*takes, holdout, every_channel=self.fits_every_channel)
 
 
 def check_method(form: str | None, method: str, epochs: int | None) -> None:
@@ -108,26 +143,25 @@ def check_method(form: str | None, method: str, epochs: int | None) -> None:
         check_count("epochs", epochs)
 
 
-def pair_from_arrays(
-    dry: Any, wet: Any, sample_rate: float, wet_sample_rate: float | None, holdout: float
-) -> Pair:
-    """Make a pair from the arguments of a public fit function."""
-    wet_rate = sample_rate if wet_sample_rate is None else wet_sample_rate
-    return make_pair(as_take(dry, sample_rate, "dry"), as_take(wet, wet_rate, "wet"), holdout)
-
-
 def fit_arrays(
-    search: Search, *recordings: Any, progress: ProgressCallback | None, block_dc: bool = False
+    search: Search,
+    kind: Kind,
+    dry: tuple[Any, float],
+    wet: tuple[Any, float | None],
+    holdout: float,
+    progress: ProgressCallback | None,
 ) -> EffectFit:
-    """Fit the arguments of `pair_from_arrays`. The model is a Torch module if Torch is there."""
-    fit = run_search(search, pair_from_arrays(*recordings), progress, block_dc=block_dc)
+    """Fit two arrays, each with its sample rate. The model is a Torch module if Torch is there."""
+    wet_rate = dry[1] if wet[1] is None else wet[1]
+    pair = kind.pair(as_take, (*dry, "dry"), (wet[0], wet_rate, "wet"), holdout)
+    fit = run_search(search, kind, pair, progress)
     return replace(fit, model=converted(fit.model, plain=not is_installed("torch")))
 
 
 def run_search(
-    search: Search, pair: Pair, progress: ProgressCallback | None, *, block_dc: bool = False
+    search: Search, kind: Kind, pair: Pair, progress: ProgressCallback | None
 ) -> EffectFit:
-    """Run a search and score its model, after the paper's DC blocker if `block_dc`."""
+    """Run a search, and score and judge its model."""
     monitor = Monitor(progress)
     try:
         # The products are small and many. On a busy machine, each would wait for a BLAS thread.
@@ -135,12 +169,12 @@ def run_search(
             model = search(pair, monitor)
         monitor.keep(lambda: model)
         monitor.show(1, "scoring")
-        return _assess(model, pair, monitor.remarks, block_dc, interrupted=False)
+        return _assess(model, kind, pair, monitor, interrupted=False)
     except KeyboardInterrupt:
         if monitor.build_best is None:
             raise
         with _interrupts_ignored():
-            return _assess(monitor.build_best(), pair, monitor.remarks, block_dc, interrupted=True)
+            return _assess(monitor.build_best(), kind, pair, monitor, interrupted=True)
 
 
 @contextmanager
@@ -158,30 +192,46 @@ def _interrupts_ignored() -> Iterator[None]:
 
 
 def _assess(
-    model: PlainEffect, pair: Pair, findings: list[str], block_dc: bool, *, interrupted: bool
+    model: PlainEffect, kind: Kind, pair: Pair, monitor: Monitor, *, interrupted: bool
 ) -> EffectFit:
-    fitted, held_out = score(pair, render(model, pair), block_dc=block_dc)
-    gain_fitted, gain_held_out = score(pair, pair.gain * pair.dry, block_dc=block_dc)
+    energies = _energies(pair, render(model, pair), kind.blocks_dc)
+    esrs = [_ratio(*part.sum(-1)) for part in energies]
+    by_gain = _energies(pair, pair.gain * pair.dry_channels, kind.blocks_dc)
+    gain_esrs = [_ratio(*part.sum(-1)) for part in by_gain]
+    channel_esrs = tuple(map(_ratio, *energies[0 if esrs[1] is None else 1]))
     notes = [*pair.notes]
     if own_delay(pair):
         notes.append("The model keeps the latency, which is short enough to be the device's own.")
     elif pair.latency_samples:
         notes.append("The model leaves the latency out: its output lines up with its input.")
-    notes += findings
-    if not interrupted and fitted is not None and gain_fitted is not None:
-        if gain_fitted < _NO_EFFECT_ESR:
-            notes.append(
-                "The wet recording is the dry one times a gain: was the effect bypassed, "
-                "or the signal too quiet to move it?"
-            )
-        elif not fitted < _POOR_FIT * gain_fitted:
-            notes.append(
-                f"The {model.kind} does little better than a plain gain. Check that the dry "
-                f"recording comes first and that the effect is a {model.kind}."
-            )
+    findings = kind.examine(model, pair, esrs)
+    doubts = [*findings.doubts, *monitor.doubts]
+    if interrupted:
+        doubts.insert(0, "The fit was stopped early; let it finish.")
+    else:
+        doubts[:0] = _doubt_the_effect(model.kind, esrs[0], gain_esrs[0])
+    verdict, reason = judge_effect(esrs, channel_esrs, doubts, findings)
     model.offset_samples += own_delay(pair)
-    esrs = fitted, held_out, gain_fitted, gain_held_out
-    return EffectFit(model, *esrs, pair.latency_samples, tuple(notes), interrupted)
+    remarks = *notes, *monitor.remarks, *doubts
+    found: Any = verdict, reason, findings.measured, findings.covered_db, channel_esrs
+    scores: Any = *esrs, *gain_esrs, pair.latency_samples, remarks, interrupted
+    return EffectFit(model, *scores, *found)
+
+
+def _doubt_the_effect(kind: str, esr: float | None, gain_esr: float | None) -> list[str]:
+    if esr is None or gain_esr is None:
+        return []
+    if gain_esr < _NO_EFFECT_ESR:
+        return [
+            "The wet recording is the dry one times a gain; check that the effect was not "
+            "bypassed, and that the signal was loud enough to move it."
+        ]
+    if esr < _POOR_FIT * gain_esr:
+        return []
+    return [
+        f"The {kind} does little better than a plain gain; check that the dry recording comes "
+        f"first and that the effect is a {kind}."
+    ]
 
 
 def own_delay(pair: Pair) -> int:
@@ -192,26 +242,31 @@ def own_delay(pair: Pair) -> int:
 
 
 def render(model: PlainEffect, pair: Pair) -> np.ndarray:
-    """Run a model over the whole dry signal, in bounded working memory."""
-    blocks = np.split(pair.dry, range(_BLOCK_SAMPLES, pair.dry.size, _BLOCK_SAMPLES))
-    output, done = np.empty_like(pair.dry), 0
+    """Run a model over all of `pair.dry_channels`, in bounded working memory."""
+    dry = pair.dry_channels
+    blocks = np.split(dry, range(_BLOCK_SAMPLES, pair.dry.size, _BLOCK_SAMPLES), axis=-1)
+    output, done = np.empty_like(dry), 0
     for block in model._stream(blocks, pair.sample_rate):
-        output[done : done + block.size] = block
-        done += block.size
+        output[:, done : done + block.shape[-1]] = block
+        done += block.shape[-1]
     return output
 
 
-def score(pair: Pair, output: np.ndarray, *, block_dc: bool = False) -> list[float | None]:
-    """Return the ESR of `output` on the fitted and on the held-out part."""
-    state, esrs = None, []
-    for first, stop in ((pair.start, pair.split), (pair.split, pair.wet.size)):
-        energies = np.zeros(2)
+def _energies(pair: Pair, output: np.ndarray, blocks_dc: bool) -> np.ndarray:
+    """Return the energies of the error and of the target: `(fitted or held out, 2, channels)`."""
+    state, wet, energies = None, pair.wet_channels, np.zeros((2, 2, len(output)))
+    for sums, (first, stop) in zip(
+        energies, itertools.pairwise([pair.start, pair.split, wet.shape[-1]]), strict=True
+    ):
         for start in range(first, stop, _BLOCK_SAMPLES):
-            part = slice(start, min(start + _BLOCK_SAMPLES, stop))
-            signals = np.stack([output[part] - pair.wet[part], pair.wet[part]])
-            if block_dc:
+            part = np.s_[:, start : min(start + _BLOCK_SAMPLES, stop)]
+            signals = np.stack([output[part] - wet[part], wet[part]])
+            if blocks_dc:
                 signals, state = allpole.iir(signals, *DC_BLOCKER, state=state, return_state=True)
-            energies += (signals**2).sum(axis=1)
-        is_scored = energies[1] > 0 and pair.wet[first:stop].any()
-        esrs.append(float(energies[0] / energies[1]) if is_scored else None)
-    return esrs
+            sums += (signals**2).sum(-1)
+        sums[1] *= wet[:, first:stop].any(-1)  # The blocker rings on into a silence.
+    return energies
+
+
+def _ratio(error: float, target: float) -> float | None:
+    return float(error / target) if target > 0 else None

@@ -45,7 +45,7 @@ def test_a_take_as_people_make_it_is_cloned(capsys):
     assert err == ""
     for words in (f"right channel of {name}", "300 samples", "inverted", "held out", "plain gain"):
         assert words in out
-    assert ["ratio", "3"] in [line.split() for line in out.splitlines()]
+    assert ["ratio", "3"] in [line.split()[:2] for line in out.splitlines()]
     assert main(["apply", "fit.json", "dry.wav", "clone.wav"]) == 0
     assert esr(soundfile.read("clone.wav")[0], wet) < 1e-6
 
@@ -57,7 +57,22 @@ def test_the_json_report_and_the_plot(capsys):
     assert report["esr_percent"]["fitted"] < 1e-4
     assert report["plain_gain_esr_percent"]["fitted"] > 1
     assert report["esr_percent"]["holdout"] is None
+    assert report["verdict"] == "fair"  # Nothing was held out.
+    assert list(report["measured"]) == ["threshold_db", "ratio", "attack_ms", "release_ms"]
+    assert report["covered_db"][0] < report["measured"]["threshold_db"] < report["covered_db"][1]
     assert "Gain reduction, dB" in Path("fit.svg").read_text(encoding="utf-8")
+
+
+def test_the_report_leads_with_the_verdict_and_listen_writes_three_files(capsys):
+    assert main([*FIT.split(), "--form", "paper", "--listen", "hear"]) == 0
+    out = capsys.readouterr().out
+    assert out.startswith("Verdict: close.")
+    assert out.index("Measured") < out.index("ESR is") < out.index("Internal setting")
+    target, clone, difference = (
+        soundfile.read(f"hear/{name}.wav")[0] for name in ("target", "clone", "difference")
+    )
+    np.testing.assert_allclose([target, clone], [compress(plucks())] * 2, atol=1e-4)
+    np.testing.assert_allclose(difference, target - clone, atol=1e-7)
 
 
 def test_an_interrupted_fit_writes_its_best_model(capsys, monkeypatch):
@@ -87,6 +102,7 @@ def test_an_interrupt_with_nothing_to_keep_changes_no_file(command, monkeypatch)
         ("fit compressor dry.wav wet.wav -o other.wav", "a model, not audio"),
         ("fit compressor dry.wav wet.wav -o gone/fit.json", "there is no folder"),
         (f"{FIT} --plot fit.txt", "end its name in .png"),
+        (f"{FIT} --listen wet.wav", "--listen takes a folder"),
         (f"{FIT} --holdout 25", "holdout is 25"),
         ("apply model.json dry.wav ./dry.wav", "it is also an input"),
         ("apply model.json dry.wav model.json", "it is also an input"),

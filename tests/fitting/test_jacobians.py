@@ -7,31 +7,27 @@ from scipy import linalg
 
 import allpole
 from allpole._core.operands import namespace_of
-from allpole.fitting._effect import DC_BLOCKER, pair_from_arrays
+from allpole.fitting._effect import DC_BLOCKER
 from allpole.fitting.compressor import _problem
-from allpole.fitting.compressor._parameters import PAPER_SIZE, TONE_SIZE, to_settings
+from allpole.fitting.compressor._parameters import to_settings
 from allpole.fitting.phaser import _vector as at
 from allpole.fitting.phaser import _waveform
 from allpole.fitting.phaser._parameters import Guess
 from allpole.fitting.phaser._spectral import BENDS
 from allpole.models.compressor._path import CompressorState, coefficients, gain, tone
 from allpole.models.phaser._path import process
-from support.compressor_takes import RATE, plucks
+from support.compressor_designs import TRIAL_DESIGNS
+from support.compressor_takes import RATE, pair_of, plucks
 
 DRY = plucks(0.4)
-PAIR = pair_from_arrays(DRY, DRY, RATE, None, 0)
+PAIR = pair_of(DRY, DRY, holdout=0)
 # The phaser's fit drops a derivative once it has rung down to 1e-9. Rounding is far below that.
 SHARE = 1e-9
 
 
-def compressor_point(size):
-    paper, shelf, slow = [-24, 0.7, -6, -5, -3, 1], [15, 5, 3], [-4, -1, 0.4]
-    return np.r_[paper, shelf, (-0.5) ** np.arange(8), slow][:size]
-
-
-def compressor_output(point, x):
-    xp = namespace_of(x)
-    c = coefficients(xp, to_settings(xp, list(point), inverted=False), RATE, RATE)
+def compressor_output(point, design, x):
+    xp, values = namespace_of(x), dict(zip(design.values, point, strict=True))
+    c = coefficients(xp, to_settings(xp, design, values, inverted=False), RATE, RATE)
     factor, state = gain(xp, allpole, c, x, CompressorState())
     return allpole.iir(tone(allpole, c, x * factor, state)[0], *DC_BLOCKER)
 
@@ -58,12 +54,13 @@ def assert_same_rows(blocks, expected):
     assert (errors <= SHARE * np.linalg.norm(expected, axis=1)).all()
 
 
-@pytest.mark.parametrize("size", [PAPER_SIZE, TONE_SIZE, TONE_SIZE + 3])
-def test_the_compressors_jacobian(size, monkeypatch):
+@pytest.mark.parametrize("name", ["paper", "tone", "slow", "peak", "rms"])
+def test_the_compressors_jacobian(name, monkeypatch):
     monkeypatch.setattr(_problem, "_BLOCK_SAMPLES", 700)
-    point = compressor_point(size)
-    blocks = _problem.CompressorProblem(PAIR, (0, 0, DRY.size)).blocks(point, linearise=True)
-    expected = torch.func.jacfwd(compressor_output)(torch.tensor(point), torch.tensor(PAIR.dry))
+    design = TRIAL_DESIGNS[name]
+    problem = _problem.CompressorProblem(PAIR, (0, 0, DRY.size), design, design.values)
+    blocks, x = problem.blocks(problem.start, linearise=True), torch.tensor(PAIR.dry)
+    expected = torch.func.jacfwd(compressor_output)(torch.tensor(problem.start), design, x)
     assert_same_rows((block[:2] for block in blocks), expected.numpy().T)
 
 

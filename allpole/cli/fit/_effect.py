@@ -2,13 +2,20 @@
 
 import argparse
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from allpole.cli._console import print_line, print_table, progress
-from allpole.cli.fit._outputs import add_output_options, check_files, finish
+from allpole.cli.fit._outputs import (
+    add_listen_option,
+    add_output_options,
+    check_files,
+    finish,
+    write_listening,
+)
+from allpole.cli.fit._terms import ESR, MEASURED, SETTINGS, print_verdict
 
 _LEAST_SETTING = 1e-4  # The report shows a smaller one as 0.
 _CURVE_POINTS = 4096
@@ -19,8 +26,8 @@ def add_parser(subparsers: Any) -> None:
         subparsers,
         "compressor",
         advice=". No option needs tuning.",
-        plot_shows="the levels, the gain reduction and the error over time",
-        paper_form="six settings, without the slow smoother and the tone stage",
+        plot_shows="the static curve, and the levels, gain reduction and error over time",
+        paper_form="the paper's six settings alone",
         epochs=1000,
     )
     _add_effect(
@@ -42,6 +49,7 @@ def _add_effect(
     parser.add_argument("dry", metavar="DRY", help="the audio that went into the effect")
     parser.add_argument("wet", metavar="WET", help="the audio that came out")
     add_output_options(parser, plot_shows=plot_shows)
+    add_listen_option(parser)
     parser.add_argument(
         "--holdout",
         metavar="FRACTION",
@@ -63,35 +71,42 @@ def _add_effect(
 
 def run(args: argparse.Namespace) -> int:
     """Read, fit, save, report and plot; return the exit code."""
-    from allpole.fitting._effect import own_delay, run_search
-    from allpole.fitting.recordings._pair import make_pair, read_take
+    from allpole.fitting._effect import own_delay, render, run_search
+    from allpole.fitting.recordings._take import read_take
     from allpole.models import save
 
-    if is_compressor := args.kind == "compressor":
-        from allpole.fitting.compressor._fit import choose_search
+    if args.kind == "compressor":
+        from allpole.fitting.compressor._fit import KIND, choose_search
     else:
-        from allpole.fitting.phaser._fit import choose_search
+        from allpole.fitting.phaser._fit import KIND, choose_search
 
     check_files(args, [args.dry, args.wet])
     search = choose_search(args.form, args.method, args.epochs)
     started = time.perf_counter()
     with progress("Fitting", "lining up the recordings") as update:
-        pair = make_pair(read_take(args.dry), read_take(args.wet), args.holdout)
-        fit = run_search(search, pair, update, block_dc=is_compressor)
+        pair = KIND.pair(read_take, [args.dry], [args.wet], args.holdout)
+        fit = run_search(search, KIND, pair, update)
     save(fit.model, args.output)
     report = {
         "model": args.kind,
+        "verdict": fit.verdict,
+        "reason": fit.reason,
+        **({"measured": fit.measured, "covered_db": fit.covered_db} if fit.measured else {}),
         "sample_rate": fit.model.sample_rate,
         "parameters": _parameters(fit.model),
         "esr_percent": _percent(fit.fitted_esr, fit.holdout_esr),
         "plain_gain_esr_percent": _percent(fit.gain_fitted_esr, fit.gain_holdout_esr),
+        "channel_esr_percent": [esr and 100 * esr for esr in fit.channel_esrs],
         "latency_samples": fit.latency_samples,
         "remarks": fit.remarks,
         "notes": fit.remarks,
         "interrupted": fit.interrupted,
     }
     fit.model.offset_samples -= own_delay(pair)  # The pair that is drawn has lost that delay.
-    return finish(args, report, _print_report, started, (args.kind, pair, fit.model))
+    if args.listen is not None:
+        heard = (audio[:, pair.start :] for audio in (pair.wet_channels, render(fit.model, pair)))
+        write_listening(args.listen, next(heard), next(heard), pair.sample_rate)
+    return finish(args, report, _print_report, started, (args.kind, pair, fit))
 
 
 def _parameters(model: Any) -> dict[str, Any]:
@@ -113,25 +128,53 @@ def _percent(fitted: float | None, holdout: float | None) -> dict[str, float | N
 
 
 def _print_report(report: Mapping[str, Any]) -> None:
-    for remark in report["remarks"]:
-        print_line(remark)
-    if report["remarks"]:
+    print_verdict(report)
+    if "measured" in report:
+        rows = [
+            [name, _format(value, digits=3), MEASURED[name]]
+            for name, value in report["measured"].items()
+        ]
+        rows.append(
+            ["covered_db", "{:.0f} to {:.0f}".format(*report["covered_db"]), MEASURED["covered_db"]]
+        )
+        print_table(rows, headers=("Measured", "value", "with test tones through the clone"))
         print_line()
-    print_table(
-        (name, _format(value, _LEAST_SETTING)) for name, value in report["parameters"].items()
-    )
+    esrs = {report["model"]: report["esr_percent"], "plain gain": report["plain_gain_esr_percent"]}
+    rows = [[name, *map(_format, esr.values())] for name, esr in esrs.items()]
+    if len(channels := report["channel_esr_percent"]) > 1:
+        place = -1 if report["esr_percent"]["holdout"] is None else 1
+        rows[1:1] = (
+            [f"  channel {n}", *["", _format(esr)][::place]] for n, esr in enumerate(channels, 1)
+        )
+    print_table(rows, headers=("ESR, %", "fitted", "held out"))
+    print_line(ESR)
     print_line()
-    rows = {report["model"]: report["esr_percent"], "plain gain": report["plain_gain_esr_percent"]}
+    terms = SETTINGS[report["model"]]
     print_table(
-        ([name, *map(_format, esr.values())] for name, esr in rows.items()),
-        headers=("ESR, %", "fitted", "held out"),
+        (
+            (name, _format(value, _LEAST_SETTING), terms.get(name, ""))
+            for name, value in _shown(report["parameters"])
+        ),
+        headers=("Internal setting", "value", "meaning"),
     )
     print_line()
 
 
-def _format(value: Any, least: float = 0.0) -> str:
+def _shown(parameters: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Leave out the compressor's stages that do nothing."""
+    idle = []
+    if parameters.get("slow_mix") == 0:
+        idle += ["slow_mix", "slow_attack_ms", "slow_release_ms"]
+    if parameters.get("shelf_db") == 0 and parameters["highpass_hz"] == 0:
+        idle += ["highpass_hz", "shelf_hz", "shelf_db"] + ["taps"] * (
+            not any(parameters["taps"][1:])
+        )
+    return ((name, value) for name, value in parameters.items() if name not in idle)
+
+
+def _format(value: Any, least: float = 0.0, digits: int = 4) -> str:
     if isinstance(value, float):
-        return "0" if abs(value) < least else f"{float(f'{value:.4g}'):g}"
+        return "0" if abs(value) < least else f"{float(f'{value:.{digits}g}'):g}"
     if isinstance(value, list):
-        return " ".join(_format(item, least) for item in value)
+        return " ".join(_format(item, least, 3) for item in value)
     return "-" if value is None else str(value)

@@ -4,16 +4,20 @@ import argparse
 import signal
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from allpole._core.extras import require
 from allpole._errors import FileError
-from allpole._io.files import check_input, check_output
+from allpole._io.files import check_input, check_output, file_errors
 from allpole.cli._console import add_json_option, print_json, print_line, print_notice
 from allpole.cli.plots import write_plot
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _AUDIO_SUFFIXES = (".wav", ".flac", ".aif", ".aiff", ".caf", ".ogg", ".mp3", ".m4a", ".mid")
+_LISTENING_FILES = ("target.wav", "clone.wav", "difference.wav")
 
 
 def add_output_options(
@@ -25,6 +29,23 @@ def add_output_options(
     )
     parser.add_argument("--plot", metavar="FILE.png", help=f"draw {plot_shows}")
     add_json_option(parser)
+
+
+def add_listen_option(parser: argparse.ArgumentParser) -> None:
+    """Add --listen."""
+    parser.add_argument(
+        "--listen", metavar="FOLDER", help=f"write {', '.join(_LISTENING_FILES)} there, to compare"
+    )
+
+
+def write_listening(folder: str, target: np.ndarray, clone: np.ndarray, sample_rate: float) -> None:
+    """Write the files of --listen, all at the recording's level."""
+    from allpole._io.audio import write_audio
+
+    with file_errors("write", folder):
+        Path(folder).mkdir(exist_ok=True)
+    for name, audio in zip(_LISTENING_FILES, (target, clone, target - clone), strict=True):
+        write_audio(Path(folder, name), audio, round(sample_rate))
 
 
 def check_files(args: argparse.Namespace, inputs: Sequence[str | None]) -> None:
@@ -40,6 +61,12 @@ def check_files(args: argparse.Namespace, inputs: Sequence[str | None]) -> None:
         if plot_path.resolve() == model_path.resolve():
             raise FileError(f"cannot write {args.plot}: the model goes there; choose another name")
         require("matplotlib", "--plot")
+    if (folder := getattr(args, "listen", None)) is not None:
+        if Path(folder).is_dir():
+            for name in _LISTENING_FILES:
+                check_output(Path(folder, name), inputs=sources)
+        elif check_output(folder).exists() or Path(folder).resolve() == model_path.resolve():
+            raise FileError(f"cannot write to {folder}: it is a file, but --listen takes a folder")
 
 
 def finish(

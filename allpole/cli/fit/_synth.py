@@ -10,12 +10,20 @@ import numpy as np
 from allpole._core.extras import require
 from allpole._errors import ArgumentError
 from allpole.cli._console import print_line, print_table, progress
-from allpole.cli.fit._outputs import add_output_options, check_files, finish
+from allpole.cli.fit._outputs import (
+    add_listen_option,
+    add_output_options,
+    check_files,
+    finish,
+    write_listening,
+)
+from allpole.cli.fit._terms import NOTES, print_verdict
 
 _COLUMNS = {
     "start_s": ".3f",
     "duration_s": ".3f",
     "midi_pitch": ".2f",
+    "glide_s": ".3f",
     "shape": ".2f",
     "decay": ".2f",
     "drive": ".2f",
@@ -51,6 +59,7 @@ def add_parser(subparsers: Any) -> None:
         "--encoder", metavar="ENCODER.pt", help="predict each note with a trained encoder instead"
     )
     add_output_options(parser, plot_shows="both spectrograms, the cutoff and each note's error")
+    add_listen_option(parser)
     parser.set_defaults(run=run)
 
 
@@ -93,6 +102,9 @@ def run(args: argparse.Namespace) -> int:
     ]
     report = {
         "model": fit.model.kind,
+        "verdict": fit.verdict,
+        "reason": fit.reason,
+        "spectral_error_db": fit.spectral_error_db,
         "sample_rate": fit.model.sample_rate,
         "filter": fit.model.synth.filter,
         "mss": fit.mss,
@@ -101,7 +113,10 @@ def run(args: argparse.Namespace) -> int:
         "remarks": [*remarks, *fit.remarks],
         "interrupted": fit.interrupted,
     }
-    return finish(args, report, _print_report, started, ("synth", audio.samples.mean(0), fit))
+    recording = audio.samples.mean(0)
+    if args.listen is not None:
+        write_listening(args.listen, recording, fit.model().numpy(), audio.sample_rate)
+    return finish(args, report, _print_report, started, ("synth", recording, fit))
 
 
 def _print_report(report: Mapping[str, Any]) -> None:
@@ -110,9 +125,10 @@ def _print_report(report: Mapping[str, Any]) -> None:
         headers=list(_COLUMNS),
     )
     print_line()
-    for remark in report["remarks"]:
-        print_line(remark)
+    print_table(NOTES.items())
+    print_line()
     sentence = "Corrected the pitch at {start_s:.3f} s from {given_pitch:g} to {midi_pitch:.1f}."
     for correction in report["corrections"]:
         print_line(sentence.format(**correction))
     print_line(f"Mean MSS {report['mss']:.3f} with the {report['filter']}.")
+    print_verdict(report)

@@ -1,37 +1,47 @@
-"""The picture of a fitted compressor: levels, gain reduction and error over time."""
+"""The picture of a fitted compressor: its static curve, and its levels and error over time."""
+
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from allpole.fitting._effect import render
+from allpole.fitting._effect import EffectFit, render
+from allpole.fitting.compressor._tones import Meter
 from allpole.fitting.recordings._pair import Pair
-from allpole.models.compressor._plain import PlainCompressor
 
 _SHORTEST_FRAME_S = 0.02
 _MOST_FRAMES = 2000
 _LEVEL_RANGE_DB = 70.0
 _AUDIBLE_RANGE_DB = 45.0  # In quieter frames, the ratio of two levels is mostly noise.
+_CURVE_POINTS = 41
 
 
-def draw(figure: Figure, pair: Pair, model: PlainCompressor) -> None:
+def draw(figure: Figure, pair: Pair, fit: EffectFit) -> None:
     """Fill an empty figure. The recording's gain reduction is measured just as the model's is."""
+    model = fit.model
     size = max(round(_SHORTEST_FRAME_S * pair.sample_rate), pair.dry.size // _MOST_FRAMES, 1)
 
     def level_db(signal: np.ndarray) -> np.ndarray:
-        frames = signal[pair.start :]
-        frames = frames[: frames.size // size * size].reshape(-1, size)
-        return 10 * np.log10(np.einsum("ij,ij->i", frames, frames) / size + 1e-30)
+        frames = signal[:, pair.start :]
+        frames = frames[:, : frames.shape[1] // size * size].reshape(len(signal), -1, size)
+        return 10 * np.log10(np.einsum("cij,cij->i", frames, frames) / frames[:, 0].size + 1e-30)
 
     output = render(model, pair)
-    dry, wet, fitted, error = map(level_db, (pair.dry, pair.wet, output, output - pair.wet))
+    dry, wet, fitted, error = map(
+        level_db, (pair.dry_channels, pair.wet_channels, output, output - pair.wet_channels)
+    )
     seconds = (pair.start + (np.arange(dry.size) + 0.5) * size) / pair.sample_rate
     uncompressed = np.where(
         dry > dry.max() - _AUDIBLE_RANGE_DB, dry + model.makeup_db.item(), np.nan
     )
 
-    above, middle, below = figure.subplots(3, sharex=True, height_ratios=(2, 3, 2))
+    figure.set_size_inches(13, 6.5)
+    grid = figure.add_gridspec(1, 2, width_ratios=(2, 3.5))
+    left, right = map(figure.add_subfigure, (grid[0], grid[1]))
+    _draw_curve(left.subplots(), fit)
+    above, middle, below = right.subplots(3, sharex=True, height_ratios=(2, 3, 2))
     above.plot(seconds, dry, color="C7", linewidth=0.8, label="dry")
-    above.axhline(model.threshold_db.item(), color="C1", linestyle="--", label="threshold")
     middle.plot(seconds, uncompressed - wet, color="C0", linewidth=1.6, label="recording")
     middle.plot(seconds, uncompressed - fitted, color="C1", linewidth=0.8, label="model")
     middle.set_ylabel("Gain reduction, dB")
@@ -48,7 +58,27 @@ def draw(figure: Figure, pair: Pair, model: PlainCompressor) -> None:
             axes.axvspan(pair.split / pair.sample_rate, seconds[-1], color="0.92", label=label)
         axes.grid(alpha=0.3)
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    figure.suptitle(
-        "Threshold {threshold_db:.1f} dB, ratio {ratio:.3g}:1, attack {attack_ms:.3g} ms, "
-        "release {release_ms:.0f} ms, make-up {makeup_db:+.1f} dB".format(**model.settings())
+    figure.suptitle(f"Verdict: {fit.verdict}. {_describe(fit.measured or {})}")
+
+
+def _draw_curve(axes: Axes, fit: EffectFit) -> None:
+    low_db, high_db = fit.covered_db or (0.0, 0.0)
+    levels_db = np.linspace(min(low_db - 10, high_db - 50), high_db + 10, _CURVE_POINTS)
+    uncompressed_db = levels_db + fit.model.makeup_db
+    axes.axvspan(low_db, high_db, color="C2", alpha=0.15, label="covered by the recording")
+    axes.plot(levels_db, uncompressed_db, color="C7", linestyle=":", label="uncompressed")
+    axes.plot(
+        levels_db, uncompressed_db - Meter(fit.model).steady(levels_db), color="C1", label="model"
+    )
+    axes.set(xlabel="Tone in, dBFS", ylabel="Tone out, dBFS", xlim=levels_db[[0, -1]].tolist())
+    axes.grid(alpha=0.3)
+    axes.legend(loc="upper left")
+
+
+def _describe(measured: dict[str, Any]) -> str:
+    if measured.get("threshold_db") is None:
+        return "No compression was found"
+    return (
+        "Measured threshold {threshold_db:.1f} dB, ratio {ratio:.1f}:1, attack {attack_ms:.1f} ms, "
+        "release {release_ms:,.0f} ms".format(**measured)
     )

@@ -4,9 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from allpole.cli.plots._spectrogram import spectrogram
-from allpole.fitting._effect import render
+from allpole.fitting._effect import EffectFit, render
 from allpole.fitting.recordings._pair import Pair
-from allpole.models.phaser._plain import PlainPhaser
 
 _CURVE_POINTS = 4096
 _SHOWN_CYCLES, _SHOWN_SECONDS = 6, 3.0
@@ -15,21 +14,22 @@ _LOWEST_HZ, _HIGHEST_HZ = 50.0, 12000.0
 _RANGE_DB = 70.0
 
 
-def draw(figure: Figure, pair: Pair, model: PlainPhaser) -> None:
+def draw(figure: Figure, pair: Pair, fit: EffectFit) -> None:
     """Fill an empty figure with a few cycles from around the end of the fitted part."""
+    model = fit.model
     rate_hz, duration = abs(model.rate_hz.item()), pair.dry.size / pair.sample_rate
     shown = min(max(_SHOWN_CYCLES / rate_hz, _SHOWN_SECONDS), duration)
     split_s = pair.split / pair.sample_rate
     end = np.clip(split_s + shown / 4, shown, duration)
     seconds = np.linspace(end - shown, end, _FRAMES)
-    output, rate = render(model, pair), pair.sample_rate
+    output, rate = render(model, pair)[0], pair.sample_rate
     signals = {"Recording": pair.wet, "Model": output, "Error": output - pair.wet}
     spectra = {name: spectrogram(x, seconds, rate, _WINDOW_S) for name, x in signals.items()}
 
     lfo, *panels = figure.subplots(4, sharex=True, height_ratios=(2, 3, 3, 3))
     fine = np.linspace(end - shown, end, _CURVE_POINTS)
     lfo.semilogy(fine, model.break_hz(fine))
-    lfo.set(ylabel="Break frequency, Hz", xlim=(end - shown, end))
+    lfo.set(ylabel="Sweep, Hz", xlim=(end - shown, end))
     lfo.grid(alpha=0.3, which="both")
     if split_s < end:
         lfo.axvspan(split_s, end, color="0.92", label="held out")
@@ -42,4 +42,6 @@ def draw(figure: Figure, pair: Pair, model: PlainPhaser) -> None:
         axes.set(yscale="log", ylim=(_LOWEST_HZ, min(_HIGHEST_HZ, hz[-1])), ylabel=f"{name}, Hz")
     panels[-1].set_xlabel("Time, s")
     figure.colorbar(mesh, ax=panels, label="dB below the recording's peak", aspect=40)
-    figure.suptitle(f"LFO at {rate_hz:.4g} Hz, feedback {model.feedback.item():.2f}")
+    figure.suptitle(
+        f"Verdict: {fit.verdict}. LFO at {rate_hz:.3f} Hz, feedback {model.feedback.item():.2f}"
+    )

@@ -30,5 +30,7 @@ def draw(figure: Figure, recording: np.ndarray, fit: SynthFit) -> None:
         times_s = note.start_s + np.arange(len(cutoff_hz)) * line.synth.hop / rate
         pictures[1].plot(times_s, cutoff_hz, color="tab:red", linewidth=1)
     starts_s, durations_s = np.array([(note.start_s, note.duration_s) for note in line.notes]).T
+    durations_s = np.minimum(durations_s, np.diff(starts_s, append=np.inf))
     errors.bar(starts_s, fit.note_mss, durations_s, align="edge", edgecolor="white", linewidth=0.5)
     errors.set(xlabel="Time, s", ylabel="MSS", xlim=(0, line.length / rate))
+    figure.suptitle(f"Verdict: {fit.verdict}. Spectral error {fit.spectral_error_db:.1f} dB")

@@ -4,8 +4,18 @@ from functools import partial
 from typing import Any, Literal
 
 from allpole._core.extras import require
-from allpole.fitting._effect import EffectFit, ProgressCallback, Search, check_method, fit_arrays
+from allpole.fitting._effect import (
+    EffectFit,
+    Kind,
+    ProgressCallback,
+    Search,
+    check_method,
+    fit_arrays,
+)
+from allpole.fitting.compressor._examine import examine
 from allpole.fitting.compressor._search import search_compressor
+
+KIND = Kind(examine, blocks_dc=True, fits_every_channel=True)
 
 
 def fit_compressor(
@@ -22,6 +32,7 @@ def fit_compressor(
 ) -> EffectFit:
     """Find the `Compressor` that turns one recording into another.
 
+    It tries the common designs and keeps the simplest that explains every channel.
     The same recordings always give the same model. Ctrl-C returns the best model so far.
 
     Parameters
@@ -49,8 +60,7 @@ def fit_compressor(
         Its ESRs are taken after the paper's DC blocker.
     """
     search = choose_search(form, method, epochs)
-    recordings = dry, wet, sample_rate, wet_sample_rate, holdout
-    return fit_arrays(search, *recordings, progress=progress, block_dc=True)
+    return fit_arrays(search, KIND, (dry, sample_rate), (wet, wet_sample_rate), holdout, progress)
 
 
 def choose_search(form: str | None, method: str, epochs: int | None) -> Search:

@@ -1,7 +1,7 @@
 """The compressor as a least-squares problem: its residual and exact Jacobian, block by block."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,65 +9,96 @@ import numpy as np
 import allpole
 from allpole.fitting import _dual
 from allpole.fitting._effect import DC_BLOCKER
-from allpole.fitting.compressor._parameters import PAPER_SIZE, TAPS, to_settings
+from allpole.fitting.compressor._parameters import TAPS, Design, to_settings
 from allpole.fitting.recordings._pair import Pair
-from allpole.models.compressor._path import CompressorState, coefficients, gain
+from allpole.models.compressor._path import CompressorState, coefficients, gain, linked
+
+Span = tuple[int, int, int]
+"""Where the model starts to run, where it starts to count, and where it stops."""
 
 _BLOCK_SAMPLES = 2**14  # A block's Jacobian stays in the cache.
+_BLOCKS_WITHOUT_JACOBIAN = 4
 _BLOCKER = tuple(map(np.array, DC_BLOCKER))
 
 
 class CompressorProblem:
-    """Matches `pair.wet[first:stop]` after the paper's DC blocker, running from `begin`.
+    """Matches every wet channel over a span, after the paper's DC blocker.
 
-    The model's output is compared with the wet signal `lead` samples earlier, which gives its
-    taps room on both sides of the main one. `tap_penalty` weighs the taps' squared distance from
-    a plain delay, and so keeps the response flat where the recording has no sound.
+    The vector of parameters holds those of the design's values that are named in `free`.
     """
 
-    def __init__(
-        self, pair: Pair, span: tuple[int, int, int], *, lead: int = 0, tap_penalty: float = 0.0
-    ) -> None:
-        self.pair, self.span, self.lead, self.tap_penalty = pair, span, lead, tap_penalty
-        self.sign = math.copysign(1, pair.gain)
+    def __init__(self, pair: Pair, span: Span, design: Design, free: Sequence[str] = ()) -> None:
+        self.pair, self.span, self.design, self.free = pair, span, design, list(free)
+        self.start = np.array([design.values[name] for name in free], float)
 
     def residuals(self, parameters: np.ndarray) -> Iterator[np.ndarray]:
         for output, _, target in self.blocks(parameters):
             yield output - target
-        if parameters.size > PAPER_SIZE:
+        if self.design.has("tone"):
             yield self._penalty(parameters)[0]
 
     def linearise(self, parameters: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for output, jacobian, target in self.blocks(parameters, linearise=True):
             yield output - target, jacobian
-        if parameters.size > PAPER_SIZE:
+        if self.design.has("tone"):
             yield self._penalty(parameters)
 
     def blocks(
         self, parameters: np.ndarray, *, linearise: bool = False
     ) -> Iterator[tuple[np.ndarray, Any, np.ndarray]]:
-        """Yield the output, its Jacobian if asked for, and the target."""
-        begin, first, stop = self.span
+        """Yield one channel's output at a time, its Jacobian if asked for, and its target."""
         xp, filters = (_dual, _dual) if linearise else (np, allpole)
-        p = _dual.variables(parameters) if linearise else parameters
-        rate = self.pair.sample_rate
-        c = coefficients(xp, to_settings(xp, p, inverted=self.sign < 0), rate, rate)
+        p = self._values(_dual.variables(parameters) if linearise else parameters)
+        sign, rate = math.copysign(1, self.pair.gain), self.pair.sample_rate
+        c = coefficients(xp, to_settings(xp, self.design, p, inverted=sign < 0), rate, rate)
         # As one filter, all that follows the gain takes one pass over the derivatives.
-        b, a = _dual.cascade([*c.tone.values(), (self.sign * _BLOCKER[0], _BLOCKER[1])])
-        state, toned, wet_blocked = CompressorState(), None, None
-        for start in range(begin, stop, _BLOCK_SAMPLES):
-            end = min(start + _BLOCK_SAMPLES, stop)
-            x = self.pair.dry[start:end]
-            factor, state = gain(xp, filters, c, x, state)
-            y, toned = filters.iir(x * factor, b, a, state=toned, return_state=True)
-            wet = self.pair.wet[max(start - self.lead, 0) : max(end - self.lead, 0)]
-            wet = np.concatenate([np.zeros(x.size - wet.size), wet])
-            target, wet_blocked = allpole.iir(wet, *_BLOCKER, state=wet_blocked, return_state=True)
-            if end > first:
-                scored = np.s_[..., max(first - start, 0) :]
-                rows = _dual.jacobian(y, range(len(p)))[scored] if linearise else None
-                yield _dual.value_of(y)[scored], rows, target[scored]
+        b, a = _dual.cascade([*c.tone.values(), (sign * _BLOCKER[0], _BLOCKER[1])])
+        # A look-ahead between two whole samples delays the gain by the rest, and so has a slope.
+        lookahead = p.get("lookahead_samples", np.float64(0))
+        late = math.floor(_dual.value_of(lookahead)) + self.design.has("lookahead")
+        between = xp.stack([1 - (late - lookahead), late - lookahead]) if late else None
+        states: dict[Any, Any] = {}
+
+        def run(function: Any, key: Any, x: Any, *rows: Any) -> Any:
+            y, states[key] = function(x, *rows, state=states.get(key), return_state=True)
+            return y
+
+        begin, first, stop = self.span
+        size = _BLOCK_SAMPLES * (1 if linearise else _BLOCKS_WITHOUT_JACOBIAN)
+        for start in range(begin, stop + late, size):
+            count = min(size, stop + late - start)
+            heard = linked(np, _cut(self.pair.dry_channels, start, count), self.design.link)
+            dry = _cut(self.pair.dry_channels, start - late, count)
+            wet = _cut(self.pair.wet_channels, start - late - self.design.lead, count)
+            targets = run(allpole.iir, "wet", wet, *_BLOCKER)
+            scored = np.s_[..., max(first + late - start, 0) :]
+            for row, (x, target) in enumerate(zip(dry, targets, strict=True)):
+                if row < len(heard):
+                    factor, states[row] = gain(
+                        xp, filters, c, heard[row], states.get(row, CompressorState())
+                    )
+                    factor = run(filters.fir, ("late", row), factor, between) if late else factor
+                y = run(filters.iir, ("tone", row), x * factor, b, a)
+                if start + count > first + late:
+                    rows = _dual.jacobian(y, range(len(self.free)))[scored] if linearise else None
+                    yield _dual.value_of(y)[scored], rows, target[scored]
+
+    def _values(self, parameters: Any) -> dict[str, Any]:
+        held = {name: np.float64(value) for name, value in self.design.values.items()}
+        return held | dict(zip(self.free, parameters, strict=True))
 
     def _penalty(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        jacobian = math.sqrt(self.tap_penalty) * np.eye(parameters.size)[:, TAPS]
-        return parameters @ jacobian - jacobian[TAPS.start + self.lead], jacobian
+        weight, p = math.sqrt(self.design.tap_penalty), self._values(parameters)
+        distance = [p[name] - (index == self.design.lead) for index, name in enumerate(TAPS)]
+        return weight * np.array(distance), weight * np.equal.outer(np.array(self.free, str), TAPS)
+
+
+def _cut(channels: np.ndarray, start: int, count: int) -> np.ndarray:
+    """Return `count` samples of each channel, with silence outside the recording."""
+    part = channels[:, max(start, 0) : max(start + count, 0)]
+    before = min(max(-start, 0), count)
+    return (
+        part
+        if part.shape[1] == count
+        else np.pad(part, [(0, 0), (before, count - before - part.shape[1])])
+    )

@@ -33,12 +33,15 @@ def train_compressor(pair: Pair, monitor: Monitor, *, form: Any, epochs: int) ->
     model = Compressor(
         pair.sample_rate, form=form, inverted=pair.gain < 0, dtype=dtype, rms_ms=1000 * rms_s
     )
-    dry, wet = (torch.tensor(x[: pair.split], dtype=dtype) for x in (pair.dry, pair.wet))
+    dry, wet = (
+        torch.tensor(x[:, : pair.split], dtype=dtype)
+        for x in (pair.dry_channels, pair.wet_channels)
+    )
     optimiser = torch.optim.SGD(model.parameters(), lr=_LEARNING_RATE, momentum=_MOMENTUM)
     best, lowest = copy.deepcopy(model), math.inf
     with torch.enable_grad():
         for epoch in range(epochs):
-            loss = paper_loss(model(dry)[pair.start :], wet[pair.start :])
+            loss = paper_loss(model(dry)[:, pair.start :], wet[:, pair.start :])
             if loss.item() < lowest:
                 best, lowest = copy.deepcopy(model), loss.item()
                 monitor.keep(partial(converted, best, plain=True))

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from allpole._errors import ArgumentError
+from allpole.fitting.notes._bends import bend_notes
 from allpole.fitting.notes._midi_events import (
     CONTROLLER,
     NOTE_OFF,
@@ -51,7 +52,7 @@ def _choose(parts: list[_Part], part: int | None) -> list[_Part]:
     if part is not None and part in range(1, len(parts) + 1):
         return [parts[int(part) - 1]]
     listing = "; ".join(
-        f"{number} is {one.name}, with pitches {min(pitches)} to {max(pitches)}"
+        f"{number} is {one.name}, with pitches {min(pitches):.4g} to {max(pitches):.4g}"
         for number, one in enumerate(parts, start=1)
         if (pitches := [pitch for _, _, pitch in one.notes])
     )
@@ -76,6 +77,7 @@ def _split_channels(track: Track, file_end_s: float) -> Iterator[_Part]:
         stops_s.sort()
         for pitch, presses in keys.items():
             _add_notes(part, pitch, presses, stops_s)
+        part.notes[:] = bend_notes(part.notes, events, part.findings)
         yield part
 
 

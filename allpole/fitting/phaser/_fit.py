@@ -4,8 +4,18 @@ from functools import partial
 from typing import Any, Literal
 
 from allpole._core.extras import require
-from allpole.fitting._effect import EffectFit, ProgressCallback, Search, check_method, fit_arrays
+from allpole.fitting._effect import (
+    EffectFit,
+    Kind,
+    ProgressCallback,
+    Search,
+    check_method,
+    fit_arrays,
+)
+from allpole.fitting.phaser._examine import examine
 from allpole.fitting.phaser._search import search_phaser
+
+KIND = Kind(examine)
 
 
 def fit_phaser(
@@ -40,8 +50,7 @@ def fit_phaser(
         How long they go on; 10,000 by default, as in the paper.
     """
     search = choose_search(form, method, epochs)
-    recordings = dry, wet, sample_rate, wet_sample_rate, holdout
-    return fit_arrays(search, *recordings, progress=progress)
+    return fit_arrays(search, KIND, (dry, sample_rate), (wet, wet_sample_rate), holdout, progress)
 
 
 def choose_search(form: str | None, method: str, epochs: int | None) -> Search:

@@ -138,9 +138,11 @@ def _steady(guess: Guess, pair: Pair) -> Guess:
 def _note_doubts(guess: Guess, pair: Pair, monitor: Monitor) -> None:
     cycles = guess.vector[at.RATE] * (pair.split - pair.start) / pair.sample_rate
     if not np.ptp(guess.vector[at.SWEEP]):
-        monitor.remarks.append("Found no sweep, so the LFO's rate means nothing.")
+        monitor.doubts.append(
+            "Found no sweep, so the LFO's rate means nothing; record for longer if there is one."
+        )
     elif cycles < 1:
-        monitor.remarks.append(
+        monitor.doubts.append(
             "The fitted part holds less than one LFO cycle, so the rate and the rest of the sweep "
             "are guesses; record two cycles or more."
         )

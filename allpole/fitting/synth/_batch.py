@@ -11,7 +11,13 @@ from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
 from allpole.fitting._stft_loss import STFTLoss, mirror
-from allpole.models.synth._line import CURVE_NAMES, LineNote, curves_to_controls, stack_curves
+from allpole.models.synth._line import (
+    CURVE_NAMES,
+    LineNote,
+    curves_to_controls,
+    glide_of,
+    stack_curves,
+)
 from allpole.models.synth._module import (
     HIGHEST_CUTOFF,
     KNOB_RANGES,
@@ -20,7 +26,7 @@ from allpole.models.synth._module import (
     Patch,
     cutoff_range_hz,
 )
-from allpole.models.synth._pitch import hz_to_midi, midi_to_hz
+from allpole.models.synth._pitch import Glide, hz_to_midi, midi_to_hz
 
 Values = dict[str, Tensor]
 """Each note's settings, on scales where equal steps are about equally audible."""
@@ -62,12 +68,15 @@ class NoteBatch:
         self.synth = synth
         self.after_step: Callable[[], None] = lambda: None
         self._notes = notes
+        glides = [glide_of(note) for note in notes]
+        rows = torch.tensor([glide or Glide() for glide in glides], dtype=torch.float64)
+        self._glide = rows.unbind(-1) if any(glides) else None
         self.lengths = torch.tensor([len(target) for target in targets])
         self._length = int(self.lengths.max())
         # The loss reflects a row at its ends, so a shorter note is filled up in the same way.
         self._positions = mirror(torch.arange(self._length), self.lengths[:, None])
-        rows = [torch.tensor(t)[p] for t, p in zip(targets, self._positions, strict=True)]
-        self.target = torch.stack(rows).float()
+        filled = [torch.tensor(t)[p] for t, p in zip(targets, self._positions, strict=True)]
+        self.target = torch.stack(filled).float()
         self._loss = STFTLoss(self.target)
         self.limits = self._find_limits()
         self.values = self._read(notes)
@@ -90,7 +99,7 @@ class NoteBatch:
 
     def play(self, values: Values) -> Tensor:
         """Return the audio, laid out as `target` is."""
-        audio = self.synth(self._patch(values), self._length)
+        audio = self.synth(self._patch(values), self._length, glide=self._glide)
         return audio if self.lengths.min() == self._length else audio.gather(1, self._positions)
 
     @torch.no_grad()

@@ -15,16 +15,18 @@ from allpole.fitting._stft_loss import STFTLoss
 from allpole.fitting.synth._batch import NoteBatch, group_by_length
 from allpole.fitting.synth._search import ROUGH_SHARE, polish, rough_in
 from allpole.fitting.synth._take import Slot, Take, make_take
+from allpole.fitting.synth._verdict import judge_line, spectral_error_db
 from allpole.models.synth._encoder import SynthEncoder
 from allpole.models.synth._filter import unmix_biquad
 from allpole.models.synth._line import CURVE_NAMES, LineNote, SynthLine, check_line_filter
 from allpole.models.synth._module import AcidSynth, Patch
-from allpole.models.synth._pitch import midi_to_hz
+from allpole.models.synth._pitch import Glide, midi_to_hz
 
 _CURVE_STEP_S = 0.005
 _FIRST_KNOBS = {"phase_cycles": 0.0, "shape": 0.98, "decay": 0.3, "gain": 1.0, "drive": 0.3}
 _FIRST_CURVES = {"cutoff_hz": 1000.0, "q": 1.5, "low": 1.0, "band": 0.05, "high": 0.002}
 _FIRST_LEVEL_PER_RMS = 7.0
+_TIED_ENVELOPE = 2.0
 _MASKED_RMS = 3e-6  # White noise at this level lies under the floor of `STFTLoss`.
 
 
@@ -52,6 +54,10 @@ class SynthFit:
         What else was found or left out, a sentence each.
     interrupted
         Whether Ctrl-C ended the fit early. The model is then the best found so far.
+    spectral_error_db
+        The mean difference from the recording in third-octave bands, whatever its level.
+    verdict, reason
+        "close", "fair" or "poor" by that measure, and a sentence on why and what to try.
     """
 
     model: SynthLine
@@ -59,6 +65,9 @@ class SynthFit:
     corrections: tuple[PitchCorrection, ...]
     remarks: tuple[str, ...]
     interrupted: bool
+    spectral_error_db: float | None = None
+    verdict: str | None = None
+    reason: str = ""
 
     @property
     def mss(self) -> float:
@@ -129,7 +138,13 @@ def fit_synth(
     if take.hiss and encoder is None:
         below_db = -20 * np.log10(take.hiss)
         remarks += (f"Ignored hiss {below_db:.0f} dB below the peak; the MSS still counts it.",)
-    return SynthFit(line, _score(line, take), corrections, remarks, interrupted)
+    played = line()
+    error_db = spectral_error_db(played.numpy(), take)
+    doubts = ["The fit was stopped early; let it finish."] * interrupted + take.doubts
+    verdict = judge_line(error_db, doubts, synth.filter)
+    return SynthFit(
+        line, _score(played, take), corrections, remarks, interrupted, error_db, *verdict
+    )
 
 
 class _Search:
@@ -192,6 +207,8 @@ class _Search:
     def _first_guess(self, slot: Slot, midi_pitch: float) -> LineNote:
         level = _FIRST_LEVEL_PER_RMS * float(np.sqrt(np.mean((slot.audio / self._scale) ** 2)))
         curves = np.array([[_FIRST_CURVES[name]] for name in CURVE_NAMES[self._synth.filter]])
+        # A tied note's envelope is still open when the next one takes over.
+        slot = slot._replace(duration_s=slot.duration_s * (_TIED_ENVELOPE if slot.is_tied else 1))
         return _make_note(self._synth, slot, midi_pitch, curves, **_FIRST_KNOBS, level=level)
 
 
@@ -200,6 +217,8 @@ def _make_note(
 ) -> LineNote:
     start_s = slot.start / synth.sample_rate
     named = dict(zip(CURVE_NAMES[synth.filter], curves, strict=True))
+    semitones, time_s, curve = slot.glide or Glide()
+    knobs |= {"glide_semitones": semitones, "glide_s": time_s, "glide_curve": curve}
     return LineNote(start_s, slot.duration_s, midi_pitch, **knobs, curves=named)
 
 
@@ -230,8 +249,7 @@ def _predict(encoder: SynthEncoder, slot: Slot) -> LineNote:
     return _make_note(synth, slot, midi_pitch, curves.T.numpy(), **knobs)
 
 
-def _score(line: SynthLine, take: Take) -> tuple[float, ...]:
-    played = line()
+def _score(played: torch.Tensor, take: Take) -> tuple[float, ...]:
     return tuple(
         float(STFTLoss(torch.tensor(slot.audio))(played[slot.start :][: len(slot.audio)]))
         for slot in take.slots

@@ -10,8 +10,9 @@ from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.fitting.notes._file import Note, check_note
 from allpole.fitting.notes._hiss import hiss_level
 from allpole.fitting.notes._pitch import SAME_PITCH_SEMITONES, LowBand
+from allpole.fitting.notes._slides import Played, find_slides, wavers
 from allpole.fitting.notes._transcription import as_mono, find_notes, note_pitch
-from allpole.models.synth._pitch import midi_to_hz
+from allpole.models.synth._pitch import Glide, midi_to_hz
 
 # Notes that start nearer together than this are a chord.
 _CHORD_S = 0.005
@@ -28,7 +29,7 @@ class Slot(NamedTuple):
     """A note and its share of the recording.
 
     `midi_pitch` is the given pitch, finely tuned if the recording agrees with it. If the
-    recording clearly has another, that is `heard_pitch`.
+    recording clearly has another, that is `heard_pitch`. A note is tied if the next slides from it.
     """
 
     start: int
@@ -36,16 +37,22 @@ class Slot(NamedTuple):
     duration_s: float
     midi_pitch: float
     heard_pitch: float | None = None
+    glide: Glide | None = None
+    is_tied: bool = False
 
 
 class Take(NamedTuple):
-    """A mono recording, its notes, its `hiss_level`, and a sentence on each thing to be known."""
+    """A mono recording, its notes, its `hiss_level`, and a sentence on each thing to be known.
+
+    The `doubts` are those remarks that keep a fit from being called close.
+    """
 
     audio: np.ndarray
     sample_rate: float
     slots: list[Slot]
     hiss: float
     remarks: list[str]
+    doubts: list[str]
 
 
 def make_take(audio: Any, sample_rate: float, notes: Iterable[Sequence[float]] | None) -> Take:
@@ -53,7 +60,12 @@ def make_take(audio: Any, sample_rate: float, notes: Iterable[Sequence[float]] |
     mono = as_mono(audio, sample_rate)
     given = None if notes is None else _check_notes(notes)
     found = find_notes(mono, sample_rate)
-    lag_s = 0.0 if given is None else _find_lag_s(given, found)
+    low = LowBand(mono / np.abs(mono).max(), sample_rate)
+    lag_s = 0.0
+    if given is not None and _find_lag_s(given, found):
+        # A note that slides is found late, until its slide is known.
+        slid = find_slides(mono, low, found, sample_rate, may_join=True)
+        lag_s = _find_lag_s(given, [played.note for played in slid.values()])
     listed = [note._replace(start_s=max(0.0, note.start_s + lag_s)) for note in given or found]
     if not listed:
         raise ArgumentError("no pitched notes were found in the audio; list them in a notes file")
@@ -61,12 +73,14 @@ def make_take(audio: Any, sample_rate: float, notes: Iterable[Sequence[float]] |
     inside = [note for note in playable if (note.start_s + _CHORD_S) * sample_rate < len(mono)]
     chords = _group_chords(inside)
 
-    low = LowBand(mono / np.abs(mono).max(), sample_rate)
-    starts = [round(chord[0].start_s * sample_rate) for chord in chords]
+    line = find_slides(
+        mono, low, [chord[0] for chord in chords], sample_rate, may_join=given is None
+    )
+    starts = [round(played.note.start_s * sample_rate) for played in line.values()]
     spans = itertools.pairwise([*starts, len(mono)])
     slots = [
-        _make_slot(chord, mono[start:stop], start, sample_rate, low)
-        for chord, (start, stop) in zip(chords, spans, strict=True)
+        _make_slot(played, chords[index][1:], mono[start:stop], start, sample_rate, low)
+        for (index, played), (start, stop) in zip(line.items(), spans, strict=True)
     ]
     sounding = [slot for slot in slots if slot.audio.any()]
     if not sounding:
@@ -83,7 +97,7 @@ def make_take(audio: Any, sample_rate: float, notes: Iterable[Sequence[float]] |
     remarks = [f"Left out {_count(n)} {why}." for why, n in left_out.items() if n]
     contradicted = sum(slot.heard_pitch is not None for slot in sounding)
     if given is None:
-        remarks.append(f"Found {_count(len(listed))}.")
+        remarks.append(f"Found {_count(len(line))}.")
     elif contradicted > max(2, _MOST_CONTRADICTED * len(sounding)):
         remarks.append(
             f"The recording contradicts {contradicted} of {len(sounding)} pitches; "
@@ -92,10 +106,23 @@ def make_take(audio: Any, sample_rate: float, notes: Iterable[Sequence[float]] |
     if lag_s:
         direction = "later" if lag_s > 0 else "earlier"
         remarks.append(f"Moved the notes {abs(1e3 * lag_s):.0f} ms {direction}, where they sound.")
+    if slides := sum(slot.glide is not None for slot in sounding):
+        remarks.append(f"Fitted a slide into {_count(slides)}.")
+    doubts = []
     covered = sum(slot.audio @ slot.audio for slot in sounding) / (mono @ mono)
     if covered < _LEAST_COVERED:
-        remarks.append(f"{1 - covered:.0%} of the recording's energy lies outside the notes.")
-    return Take(mono, sample_rate, sounding, hiss_level(mono, sample_rate), remarks)
+        doubts.append(
+            f"{1 - covered:.0%} of the recording's energy lies outside the notes; list the "
+            "missing ones with --notes."
+        )
+    if unsteady := [played.note.start_s for played in line.values() if wavers(low, played)]:
+        doubts.append(
+            f"The pitch wavers or bends within {_count(len(unsteady))}, the first at "
+            f"{unsteady[0]:.3f} s, and the synth ignores that; record without vibrato."
+        )
+    return Take(
+        mono, sample_rate, sounding, hiss_level(mono, sample_rate), remarks + doubts, doubts
+    )
 
 
 def _count(count: int) -> str:
@@ -150,15 +177,25 @@ def _group_chords(notes: list[Note]) -> list[list[Note]]:
 
 
 def _make_slot(
-    chord: list[Note], audio: np.ndarray, start: int, sample_rate: float, low: LowBand
+    played: Played,
+    others: list[Note],
+    audio: np.ndarray,
+    start: int,
+    sample_rate: float,
+    low: LowBand,
 ) -> Slot:
-    """Make the slot of the note that is heard. `audio` runs up to the next note."""
-    start_s, room_s = start / sample_rate, len(audio) / sample_rate
-    span = start_s, start_s + min(max(note.duration_s for note in chord), room_s)
-    heard = note_pitch(low, *span)
-    note = min(chord, key=lambda note: abs(note.midi_pitch - (heard or 0)))
+    """Make the slot of the note of a chord that is heard. `audio` runs up to the next note."""
+    start_s, room_s, note = start / sample_rate, len(audio) / sample_rate, played.note
+    heard: float | None = note.midi_pitch
+    if played.glide is None:
+        chord = [note, *others]
+        heard = note_pitch(
+            low, start_s, start_s + min(max(one.duration_s for one in chord), room_s)
+        )
+        note = min(chord, key=lambda one: abs(one.midi_pitch - (heard or 0)))
     duration_s = min(note.duration_s, room_s)
     audio = audio[: round((duration_s + _RELEASE_S) * sample_rate)]
+    slot = Slot(start, audio, duration_s, note.midi_pitch, heard, played.glide, played.is_tied)
     if heard is not None and abs(heard - note.midi_pitch) < SAME_PITCH_SEMITONES:
-        return Slot(start, audio, duration_s, heard)
-    return Slot(start, audio, duration_s, note.midi_pitch, heard)
+        return slot._replace(midi_pitch=heard, heard_pitch=None)
+    return slot

@@ -9,17 +9,24 @@ from scipy import signal
 
 import allpole
 from allpole.fitting import _effect, fit_compressor
-from allpole.fitting._effect import pair_from_arrays
-from allpole.fitting.compressor import _problem, _search
-from allpole.fitting.compressor._parameters import PAPER_SIZE, TONE_SIZE, to_model
+from allpole.fitting.compressor import _problem, _starts
+from allpole.fitting.compressor._parameters import to_model
 from allpole.models._file import converted
-from support.compressor_takes import FF_A, FF_B, FF_C, FURTHER, RATE, compress, delayed, esr, plucks
+from support.compressor_designs import TRIAL_DESIGNS
+from support.compressor_takes import (
+    FF_A,
+    FF_B,
+    FF_C,
+    FURTHER,
+    RATE,
+    compress,
+    delayed,
+    esr,
+    pair_of,
+    plucks,
+)
 
 RECOVERED_ESR = 1e-6
-# Threshold, slope, three log times, make-up; high-pass, shelf and taps; the slow smoother.
-POINT = np.array(
-    [-22, 0.6, -6, -5, -3, 2, 12, 5, -2, 0.8, 0.3, -0.1, 0.05, 0, 0.02, 0, 0.01, -4, -1, 0.3]
-)
 
 
 def assert_recovered(fit, settings):
@@ -85,8 +92,8 @@ def test_the_held_out_part_is_not_fitted():
 
 
 def test_a_long_take_is_searched_where_the_compressor_works(monkeypatch):
-    monkeypatch.setattr(_search, "_EXCERPT_SAMPLES", 8000)
-    monkeypatch.setattr(_search, "_RUN_IN_SAMPLES", 4000)
+    monkeypatch.setattr(_starts, "_EXCERPT_SAMPLES", 8000)
+    monkeypatch.setattr(_starts, "RUN_IN_SAMPLES", 4000)
     x = np.concatenate([0.01 * plucks(3, seed=1), plucks()])
     assert_recovered(fit_compressor(x, compress(x), RATE), FF_A)
 
@@ -149,17 +156,18 @@ def test_the_paper_recipe_descends(method):
     assert (fit.model.attack_ms == fit.model.release_ms) == (method == "frequency-sampling")
 
 
-@pytest.mark.parametrize("size", [PAPER_SIZE, TONE_SIZE, POINT.size])
-def test_the_least_squares_problem_is_the_module_with_its_exact_jacobian(size, monkeypatch):
+@pytest.mark.parametrize("name", TRIAL_DESIGNS)
+def test_the_least_squares_problem_is_the_module_with_its_exact_jacobian(name, monkeypatch):
     monkeypatch.setattr(_problem, "_BLOCK_SAMPLES", 1000)
-    x, point = plucks(0.4), POINT[:size]
-    pair = pair_from_arrays(x, -compress(x), RATE, None, 0)
-    problem = _problem.CompressorProblem(pair, (0, 0, x.size))
+    x, design = plucks(0.4), TRIAL_DESIGNS[name]
+    pair = pair_of(x, -compress(x), holdout=0)
+    problem = _problem.CompressorProblem(pair, (0, 0, x.size), design, design.values)
+    point, size = problem.start, len(design.values)
 
     def output(point):
         return np.concatenate([y for y, _, _ in problem.blocks(point)])
 
-    model = to_model(point, RATE, "default", inverted=True, lead=0)
+    model = to_model(design, RATE, "default", inverted=True)
     y = converted(model, plain=False)(torch.tensor(x)).detach()
     np.testing.assert_allclose(output(point), signal.lfilter([1, -1], [1, -0.995], y), atol=1e-9)
     jacobian = np.hstack([rows for _, rows, _ in problem.blocks(point, linearise=True)])

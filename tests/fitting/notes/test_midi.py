@@ -176,3 +176,20 @@ def test_any_midi_gives_notes_or_an_error(read, content):
 @fuzz(CONTENTS["damaged tables"] | CONTENTS["random cells"] | CONTENTS["random bytes"])
 def test_any_text_gives_notes_or_an_error(read, content):
     check_any(read, content)
+
+
+def test_a_bend_before_a_note_moves_its_pitch_by_the_stated_range(read):
+    full_down, octave_range = "00e00000", "00b06500 00b06400 00b0060c"
+    assert read(midi(track(full_down + NOTE)))[0].midi_pitch == 43
+    assert read(midi(track(octave_range + full_down + NOTE)))[0].midi_pitch == 33
+
+
+def test_a_bend_to_a_new_pitch_becomes_an_overlapping_note(read):
+    notes = read(midi(track("00902d40 8170e00030 30e00020 30e00000 8170802d00")))
+    np.testing.assert_allclose(notes, [(0, 0.35, 45), (0.25, 0.35, 43)])
+
+
+def test_a_vibrato_is_reported(read):
+    with pytest.warns(AllpoleWarning, match="pitch bend that wavers"):
+        notes = read(midi(track("00902d40" + "20e00050 20e00030" * 5 + "20e00040 20802d00")))
+    assert [note.midi_pitch for note in notes] == [45]

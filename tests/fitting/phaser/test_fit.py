@@ -11,13 +11,13 @@ import torch
 import allpole
 from allpole.cli import main
 from allpole.fitting import fit_phaser, train_paper_phaser
-from allpole.fitting._effect import pair_from_arrays
 from allpole.fitting.phaser import _parameters as parameters
 from allpole.fitting.phaser import _vector as at
 from allpole.fitting.phaser._response import measure
 from allpole.fitting.phaser._spectral import BENDS, Spectra
 from allpole.fitting.phaser._waveform import Waveform
 from allpole.models import PaperPhaser, Phaser, load
+from support.compressor_takes import pair_of
 from support.phaser_pedals import RATE, esr, noise, pedal, ramp, run_loop, sine
 
 # A sweep of 32 straight pieces misses a sine of 2.5 octaves by 0.002 octaves or so.
@@ -119,7 +119,7 @@ def test_the_jacobians_match_finite_differences(kind, wet):
     guess.vector[at.SWEEP] += BENDS[:, 2]
     problem = Spectra(measure(DRY, wet, RATE, 0.024), RATE)
     if kind == "waveform":
-        problem = Waveform(pair_from_arrays(DRY, wet, RATE, None, 0.25), 1.0)
+        problem = Waveform(pair_of(DRY, wet), 1.0)
         guess = guess.drifting(np.array([0, 0.01, -0.02, 0]), 1.5)
     blocks, jacobians = zip(*problem.linearise(guess, BENDS), strict=True)
 
@@ -140,7 +140,7 @@ def test_a_steps_memory_does_not_grow_with_the_take(monkeypatch):
     guess, peaks = parameters.Guess(at.plain_vector(), 4), []
     for seconds in (10, 100):
         dry = noise(seconds)
-        waveform = Waveform(pair_from_arrays(dry, dry, RATE, None, 0.25), 1.0)
+        waveform = Waveform(pair_of(dry, dry), 1.0)
         tracemalloc.start()
         samples = sum(block.size for block, _ in waveform.linearise(guess, BENDS))
         peaks.append(tracemalloc.get_traced_memory()[1])

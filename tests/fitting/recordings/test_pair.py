@@ -6,16 +6,11 @@ import soundfile
 from scipy import signal
 
 import allpole
-from allpole.fitting._effect import pair_from_arrays
-from allpole.fitting.recordings import _alignment, _pair
-from support.compressor_takes import RATE, compress, delayed, esr, plucks
+from allpole.fitting.recordings import _alignment, _pair, _take
+from support.compressor_takes import RATE, compress, delayed, esr, pair_of, plucks
 
 DRY, OTHER = plucks(), plucks(seed=1)
 WET = compress(DRY)
-
-
-def pair_of(dry, wet, wet_rate=None, holdout=0.25):
-    return pair_from_arrays(dry, wet, RATE, wet_rate, holdout)
 
 
 def test_a_clean_pair_is_left_alone():
@@ -109,16 +104,34 @@ def test_the_channels_that_belong_together_are_found(dry, wet):
     assert pair.notes[0].startswith("Used the ")
 
 
+@pytest.mark.parametrize(
+    ("dry", "wet", "rows"),
+    [
+        ([DRY, OTHER], [WET, compress(OTHER)], 2),
+        ([OTHER, DRY], [WET, compress(OTHER)], 1),
+        ([DRY, DRY], [WET, WET], 1),
+        (DRY, [0 * WET, WET], 1),
+    ],
+    ids=["stereo", "crossed", "dual", "one side"],
+)
+def test_every_channel_that_differs_is_kept_beside_its_input(dry, wet, rows):
+    pair = pair_of(np.array(dry), np.array(wet), every_channel=True)
+    assert len(pair.wet_channels) == rows
+    for x, y in zip(pair.dry_channels, pair.wet_channels, strict=True):
+        np.testing.assert_allclose(y, compress(x), atol=1e-15)
+
+
 def test_only_the_start_of_a_long_file_is_read(tmp_path, monkeypatch):
     monkeypatch.setattr(_pair, "MAX_SAMPLES", RATE)
-    monkeypatch.setattr(_pair, "_BLOCK_SAMPLES", 1000)
+    monkeypatch.setattr(_take, "MAX_SAMPLES", RATE)
+    monkeypatch.setattr(_take, "_BLOCK_SAMPLES", 1000)
     path = tmp_path / "interface.wav"
     soundfile.write(path, np.outer(DRY, [0, 0.1, 0, 1]), RATE)
-    take = _pair.read_take(path)
+    take = _take.read_take(path)
     assert take.samples.shape == (2, RATE + 1000)
     pair = _pair.make_pair(take, take, 0)
     assert pair.dry.size == RATE
-    assert pair.notes[0].startswith(f"Used the first 1 s of {path} (channels 2 and 4)")
+    assert f"Used the first 1 s of {path} (channels 2 and 4)" in " ".join(pair.notes)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,98 @@
+"""One recording, from a file or an array, checked and cut to what a fit can use."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from allpole._core.operands import check_sample_rate
+from allpole._errors import ArgumentError, ArgumentTypeError
+from allpole._io.audio import AudioReader
+from allpole._io.files import StrPath
+
+MAX_SAMPLES = 2**24
+"""The most that is used of a recording: 6 min 20 s at 44.1 kHz."""
+
+_BLOCK_SAMPLES = 2**16
+_SILENCE_PEAK = 1e-6
+_HIGHEST_PEAK = 2.0**32  # Floats may hold unscaled 32-bit integers.
+
+
+class Take(NamedTuple):
+    """A recording, `(channels, T)`, with the name that messages give it."""
+
+    samples: np.ndarray
+    sample_rate: float
+    name: str
+
+
+def read_take(path: StrPath, most_channels: int = 2) -> Take:
+    """Read as much of a file as a fit can use, and a little more to show that it was cut."""
+    with AudioReader(path, quiet=True) as reader:
+        rows, name = choose_channels(
+            reader.channels, _first_blocks(reader, path), str(path), most_channels
+        )
+    with AudioReader(path) as reader:
+        blocks = [block[rows].astype(np.float32) for block in _first_blocks(reader, path)]
+        return Take(np.concatenate(blocks, axis=-1), reader.sample_rate, name)
+
+
+def _first_blocks(reader: AudioReader, path: StrPath) -> Iterator[np.ndarray]:
+    for block in itertools.islice(reader.blocks(_BLOCK_SAMPLES), MAX_SAMPLES // _BLOCK_SAMPLES + 1):
+        _check_peak(block, str(path))
+        yield block
+
+
+def _check_peak(samples: np.ndarray, name: str) -> None:
+    peak = float(max(samples.max(initial=0), -samples.min(initial=0)))
+    if peak > _HIGHEST_PEAK:
+        raise ArgumentError(
+            f"{name} reaches {20 * math.log10(peak):+.0f} dBFS, so it is damaged; export it again"
+        )
+
+
+def choose_channels(
+    count: int, blocks: Iterable[np.ndarray], name: str, most: int = 2
+) -> tuple[Any, str]:
+    """Of many channels take the loudest few, and say so in the name."""
+    if count <= most:
+        return slice(None), name
+    power = sum(block.var(axis=-1) for block in blocks)
+    rows = np.sort(np.argsort(-power, kind="stable")[:most])
+    return rows, f"{name} (channels {list_channels(rows)})"
+
+
+def list_channels(rows: Iterable[int]) -> str:
+    """Count rows from 1, as in "1, 2 and 4"."""
+    *others, last = (str(row + 1) for row in rows)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def as_take(audio: Any, sample_rate: float, name: str, most_channels: int = 2) -> Take:
+    """Check a `(T,)` or `(channels, T)` array or tensor."""
+    if hasattr(audio, "detach"):
+        audio = audio.detach().cpu().double() if audio.is_floating_point() else audio.cpu()
+    samples = np.asarray(audio)
+    if samples.dtype.kind != "f":
+        raise ArgumentTypeError(
+            f"{name} holds {samples.dtype}, but must be floating-point audio with full scale "
+            "at 1, as soundfile.read gives"
+        )
+    if samples.ndim != 1 and not (samples.ndim == 2 and 0 < len(samples) <= samples.shape[1]):
+        raise ArgumentError(
+            f"{name} has the shape {samples.shape}, but must be (T,) or (channels, T); "
+            "transpose what soundfile.read gives"
+        )
+    if not np.isfinite(samples).all():
+        raise ArgumentError(f"{name} holds NaN or infinite samples; repair or remove them")
+    _check_peak(samples, name)
+    samples = np.atleast_2d(samples.astype(np.promote_types(samples.dtype, np.float32), copy=False))
+    rows, name = choose_channels(len(samples), [samples], name, most_channels)
+    return Take(samples[rows], check_sample_rate(sample_rate), name)
+
+
+def is_silent(samples: np.ndarray) -> bool:
+    """Tell whether no row moves."""
+    return bool(np.ptp(samples, axis=-1).max() < _SILENCE_PEAK)
