@@ -96,3 +96,23 @@ def atomic_write(path: StrPath) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+@contextmanager
+def atomic_folder(path: StrPath) -> Iterator[Path]:
+    """Yield an empty draft folder, which replaces whatever is at `path` if the block succeeds."""
+    target = Path(os.path.realpath(path))
+    with (
+        file_errors("write", path),
+        tempfile.TemporaryDirectory(prefix=".allpole-", dir=target.parent) as beside,
+    ):
+        draft, old = Path(beside, "new"), Path(beside, "old")
+        draft.mkdir()
+        yield draft
+        try:
+            with suppress(FileNotFoundError):
+                target.rename(old)
+            draft.rename(target)
+        finally:
+            if old.exists() and not target.exists():
+                old.rename(target)

@@ -12,7 +12,7 @@ from typing import NoReturn
 
 import allpole
 from allpole._errors import AllpoleError
-from allpole.cli import _apply, _backends, _demo, _probe, _render, _verify, fit
+from allpole.cli import _apply, _backends, _demo, _export, _probe, _render, _verify, fit
 from allpole.cli._console import print_notice, warn
 
 # Each command's module has `add_parser(subparsers)`, which sets `run(args) -> int` as a
@@ -23,6 +23,7 @@ _COMMANDS = {
     "fit": fit,
     "apply": _apply,
     "render": _render,
+    "export": _export,
     "backends": _backends,
     "verify": _verify,
 }

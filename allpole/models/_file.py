@@ -50,7 +50,7 @@ def save(model: Model, path: StrPath) -> None:
             f"model is {type(model).__name__}, but must be one of "
             f"{', '.join(_CLASS_NAMES.values())}; call save(model, path)"
         )
-    document = _document(model)
+    document = as_document(model)
     try:
         _build(Fields(document), plain=True)
         content = (_lay_out(document) + "\n").encode()
@@ -100,10 +100,11 @@ def _load(path: StrPath, build: Callable[[Fields], Any]) -> Any:
 
 def converted(effect: Effect, *, plain: bool) -> Any:
     """Return a copy of an effect, as a plain effect or as a Torch module."""
-    return _build(Fields(_document(effect)), plain=plain)
+    return _build(Fields(as_document(effect)), plain=plain)
 
 
-def _document(model: Model) -> dict[str, Any]:
+def as_document(model: Model) -> dict[str, Any]:
+    """Return what a model's file holds, as plain values."""
     offset = {"offset_samples": model.offset_samples} if isinstance(model, Effect) else {}
     frame = {"format": _FORMAT, "version": model._least_version(), "model": model.kind}
     rest = {"sample_rate": model.sample_rate, **offset, "parameters": model._to_fields()}

@@ -78,7 +78,7 @@ def test_base_install_fits_and_applies_both_effects(tmp_path):
     with np.load(release / "sounds.npz") as sounds:
         x, released = sounds["input"][0, :1000], sounds["apply/phaser-paper/8000"]
     soundfile.write(tmp_path / "in.wav", x, 8000, "DOUBLE")
-    commands = ["apply phaser-paper.json in.wav out.wav"]
+    commands = ["apply phaser-paper.json in.wav out.wav", "export phaser-paper.json paper.hpp"]
     takes = {
         "compressor": (plucks(), compress(plucks())),
         "phaser": (noise(2, RATE), pedal(noise(2, RATE), rate=RATE)),

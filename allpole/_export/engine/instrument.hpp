@@ -1,0 +1,125 @@
+// Plays a fitted line's notes from a keyboard, in stereo. It chooses each key's note and slide.
+
+#ifndef ALLPOLE_INSTRUMENT_HPP
+#define ALLPOLE_INSTRUMENT_HPP
+
+#include "filters.hpp"
+#include "panel.hpp"
+#include "voice.hpp"
+
+namespace allpole {
+
+// An event takes effect on the next sample, so cut a block at its events. Nothing here allocates,
+// once it is constructed.
+class Instrument : public Panel<SynthSettings> {
+ public:
+  using Settings = SynthSettings;
+
+  Instrument(const Settings& fitted, Table<Knob<Settings>> knobs, double sample_rate)
+      : Panel(fitted, knobs) {
+    prepare(sample_rate);
+  }
+
+  void prepare(double sample_rate) {
+    sample_rate_ = sample_rate;
+    reset();
+  }
+
+  void reset() {
+    voice_.reset(sample_rate_);
+    reset_knobs(sample_rate_);
+    release_all();
+    rewind();
+  }
+
+  // Makes the line's first note the next one.
+  void rewind() { step_ = 0; }
+
+  // Velocity 100 gives the fitted level.
+  void note_on(int key, int velocity) {
+    if (key < 0 || key >= key_count) return;
+    if (velocity <= 0) return note_off(key);
+    ++presses_[key];
+    struck_ = {key, velocity, struck_.count + 1};
+  }
+
+  void note_off(int key) {
+    if (key < 0 || key >= key_count || presses_[key] == 0) return;
+    --presses_[key];
+    if (key == key_ && holds_ > 0 && --holds_ == 0) voice_.release();
+  }
+
+  // Takes a MIDI message on any channel.
+  void midi(int status, int first, int second) {
+    constexpr int off = 0x80, on = 0x90, controller = 0xB0, pitch_bend = 0xE0;
+    constexpr int all_sound_off = 120, all_notes_off = 123;
+    const int kind = status & 0xF0;
+    if (kind == on) note_on(first, second);
+    if (kind == off) note_off(first);
+    if (kind == pitch_bend) voice_.bend(2 * ((second * 128 + first) / 8192.0 - 1));
+    if (kind == controller && (first == all_sound_off || first == all_notes_off)) release_all();
+  }
+
+  // Fills two channels of float or double.
+  template <class Sample>
+  void process(Sample* const* outputs, std::size_t frames) {
+    read_knobs();
+    for (std::size_t n = 0; n < frames; ++n) {
+      if (advance_knobs()) voice_.set(settings());
+      if (struck_.count > 0) strike();
+      const double y = std::clamp(flush(voice_()), -loudest, loudest);
+      outputs[0][n] = outputs[1][n] = static_cast<Sample>(y);
+    }
+  }
+
+ private:
+  static constexpr int key_count = 128;
+  static constexpr double loudest = 1e4, slide_curve = 3;
+
+  void release_all() {
+    presses_.fill(0);
+    struck_.count = holds_ = 0;
+    voice_.release();
+  }
+
+  // This waits for all of a sample's events, so a key that is let go just then makes no slide.
+  void strike() {
+    const Table<Note> notes = settings().notes;
+    const auto patch = static_cast<std::size_t>(std::lrint(settings().patch));
+    if (patch == 0) step_ += struck_.count;
+    Note note = notes[((patch == 0 ? step_ : patch) - 1) % notes.size()];
+    const int semitones = struck_.key - note.key;
+    note.midi_pitch = std::clamp(note.midi_pitch + semitones, -24.0, 151.0);
+    note.level *= struck_.velocity / 100.0;
+    // Where the line's own notes overlap, the fit has already said whether they slide.
+    const bool is_as_fitted =
+        patch == 0 && semitones == semitones_ && (note.overlaps || note.glide.is_used());
+    if (holds_ > 0 && voice_.is_sounding() && !is_as_fitted) {
+      note.glide = {voice_.midi_pitch() - note.midi_pitch, settings().slide_ms / 1000, slide_curve};
+      note.phase_cycles = voice_.phase_cycles();
+    }
+    voice_.start(note);
+    key_ = struck_.key;
+    holds_ = presses_[key_];
+    if (holds_ == 0) voice_.release();
+    semitones_ = semitones;
+    struck_.count = 0;
+  }
+
+  // The last key that went down since the last sample, and how many did.
+  struct Struck {
+    int key = 0, velocity = 0, count = 0;
+  };
+
+  Voice voice_;
+  double sample_rate_ = 0;
+  std::size_t step_ = 0;
+  std::array<int, key_count> presses_{};
+  Struck struck_;
+  // The sounding key, how many of its presses hold the note, and how far it transposes.
+  int key_ = 0, holds_ = 0, semitones_ = 0;
+};
+
+}  // namespace allpole
+
+#endif
