@@ -3,7 +3,7 @@ PYTHON ?= python3
 FUZZ_SECONDS ?= 600
 PIP_INSTALL = $(@D)/bin/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-oldest fuzz lint bench clean
+.PHONY: demo test test-oldest test-cross fuzz lint docs pictures bench clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/allpole demo
@@ -25,24 +25,44 @@ test-oldest: .venv-oldest/installed
 		tests/compat tests/stability tests/backends/numba tests/backends/torch $(ARGS)
 	.venv-oldest/bin/python -m allpole verify --effort quick
 
+# Builds plug-ins for Windows and macOS, and reads them with LLVM's tools.
+test-cross: .venv/installed
+	.venv/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[export]"
+	ALLPOLE_TEST_CROSS=1 .venv/bin/pytest tests/export/test_other_systems.py $(ARGS)
+
 lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/lint-imports --no-cache
 	.venv/bin/mypy
 
+docs: .venv-docs/installed
+	.venv-docs/bin/mkdocs build
+
+pictures: .venv/installed
+	mkdir -p build
+	.venv/bin/pytest tests/docs/test_tutorial.py --basetemp build/pictures
+	cp build/pictures/*0/*.png docs/pictures
+
 bench: .venv-bench/installed
 	.venv-bench/bin/python benchmarks/kernels.py --json benchmarks/results/kernels.json
 	.venv-bench/bin/python benchmarks/peers.py --json benchmarks/results/peers.json
 	.venv-bench/bin/python benchmarks/drop_ins.py --json benchmarks/results/drop_ins.json
+	.venv-bench/bin/python benchmarks/plugins.py --json benchmarks/results/plugins.json
 	.venv-bench/bin/python benchmarks/revision.py --json benchmarks/results/revision.json
 
 clean:
-	rm -rf .venv .venv-oldest .venv-demo .venv-bench allpole-demo benchmarks/results
+	rm -rf .venv .venv-oldest .venv-demo .venv-bench .venv-docs
+	rm -rf allpole-demo benchmarks/results build site
 
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(PIP_INSTALL) --editable ".[plot]"
+	touch $@
+
+.venv-docs/installed: docs/requirements.txt
+	$(PYTHON) -m venv $(@D)
+	$(PIP_INSTALL) --requirement docs/requirements.txt
 	touch $@
 
 .venv/installed: pyproject.toml tests/requirements.txt

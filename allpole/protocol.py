@@ -23,7 +23,10 @@ __all__ = ["ArgumentError", "Array", "Backend", "Gradients", "Timing", "Unavaila
 
 
 class Gradients(NamedTuple):
-    """The gradients of a loss in the signal, the coefficients and the initial state."""
+    """The gradients of a loss in the signal, the coefficients and the initial state.
+
+    `x` has the shape of the output, `(..., T)`. `a` and `state` have the shapes of those arguments.
+    """
 
     x: Array
     a: Array

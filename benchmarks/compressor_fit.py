@@ -12,19 +12,24 @@ import tempfile
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numba
 import numpy as np
 import soundfile
 
-from _effects import Pairs, compare_ways, find_pairs, missed, run_fit
+from _effects import (
+    RMS_COEFFICIENT,
+    SIMULATED,
+    THRESHOLD_DB,
+    Pairs,
+    find_pairs,
+    fit_paper_form,
+    missed,
+    run_fit,
+    simulate,
+)
 from _measure import finish, hardware, make_parser, print_columns, print_table, run_python
 from allpole.cli import main as run_allpole
 from allpole.fitting import fit_compressor
 from allpole.models import Compressor, save
-
-# The paper's targets: ratio, attack and release in ms.
-SIMULATED = {"FF-A": (3, 1, 100), "FF-B": (5, 30, 30), "FF-C": (8, 0.1, 200)}
-THRESHOLD_DB, RMS_COEFFICIENT = -20.0, 0.03
 
 MOST_PARAMETER_ERROR_PERCENT = 1.0
 MOST_SIMULATED_ESR_PERCENT = 1e-4
@@ -36,22 +41,6 @@ USUAL_PARTS = ("recovery", "recordings", "formats")
 LONG_SAMPLES = 7 * 60 * 44100
 
 Outcome: TypeAlias = tuple[dict[str, Any], list[str]]  # The figures, and the targets missed.
-
-
-@numba.njit
-def simulate(
-    x: np.ndarray, rate: float, ratio: float, attack_ms: float, release_ms: float
-) -> np.ndarray:
-    """The paper's equations, sample by sample, sharing no code with the model."""
-    attack = 1 - math.exp(-2200 / (attack_ms * rate))
-    release = 1 - math.exp(-2200 / (release_ms * rate))
-    y, power, gain = np.empty_like(x), 0.0, 1.0
-    for n in range(x.size):
-        power = RMS_COEFFICIENT * x[n] ** 2 + (1 - RMS_COEFFICIENT) * power
-        target = max(math.sqrt(power) / 10 ** (THRESHOLD_DB / 20), 1) ** ((1 - ratio) / ratio)
-        gain += (attack if target < gain else release) * (target - gain)
-        y[n] = x[n] * gain
-    return y
 
 
 def recover(name: str, dry: Path, scratch: Path) -> dict[str, float]:
@@ -155,19 +144,12 @@ def main() -> None:
     parser.add_argument(
         "--only",
         nargs="+",
-        choices=[*USUAL_PARTS, "compare", "long"],
+        choices=[*USUAL_PARTS, "paper-form", "long"],
         default=USUAL_PARTS,
-        help="the tables to make; compare (the paper's ways) and long (Linux) are extra",
-    )
-    parser.add_argument(
-        "--sampling-epochs", type=int, default=200, help="for frequency sampling, which is slow"
+        help="the tables to make; paper-form and long (Linux) are extra",
     )
     args = parser.parse_args()
     pairs = find_pairs(args.data / "compressor")
-    ways = {
-        "paper's form, paper's recipe": {"method": "paper"},
-        "frequency sampling": {"method": "frequency-sampling", "epochs": args.sampling_epochs},
-    }
 
     print(hardware(["numba", "torch"]), end="\n\n")
     with tempfile.TemporaryDirectory() as scratch_name:
@@ -176,7 +158,7 @@ def main() -> None:
             "recovery": lambda: measure_recovery([dry for dry, _ in pairs.values()], scratch),
             "recordings": lambda: measure_recordings(pairs),
             "formats": lambda: measure_formats(args.data / "formats", scratch),
-            "compare": lambda: (compare_ways(fit_compressor, pairs, ways), []),
+            "paper-form": lambda: (fit_paper_form(fit_compressor, pairs), []),
             "long": lambda: measure_long_take(next(iter(pairs.values())), scratch),
         }
         tables = {name: parts[name]() for name in args.only}

@@ -187,7 +187,8 @@ def draw_chart(results: list[dict[str, Any]], path: Path) -> None:
     ratios = [speedup(result["step_s"]) for result in results]
     bars = axes.barh([result["label"].replace("`", "") for result in results], ratios)
     axes.bar_label(bars, [f"{ratio:.1f}x" for ratio in ratios], padding=3)
-    axes.set(xscale="log", xlim=(1, 2 * max(ratios)), xlabel="times as fast as the fastest peer")
+    axes.set(xscale="log", xlim=(1, 3 * max(ratios)), xlabel="times as fast as the fastest peer")
+    axes.xaxis.set_major_formatter("{x:g}")
     axes.set_title("Forward plus backward, one thread")
     axes.invert_yaxis()
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "allpole"}):

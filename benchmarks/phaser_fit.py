@@ -1,6 +1,6 @@
 """How well and how quickly `allpole fit phaser` clones a Small Stone.
 
-    python benchmarks/phaser_fit.py DATA [--compare] [--epochs 100]
+    python benchmarks/phaser_fit.py DATA [--paper-form]
 
 DATA/phaser holds dry.flac with wet_NAME.flac, and long_dry.mp3 with long_wet_NAME.mp3. Each fit has
 the default settings, uses the first 75% and is scored on the rest. The exit status is 1 if a target
@@ -11,7 +11,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from _effects import compare_ways, find_pairs, missed, run_fit
+from _effects import RATE_HZ, find_pairs, fit_paper_form, missed, run_fit
 from _measure import finish, hardware, make_parser, print_columns
 from allpole.fitting import fit_phaser
 
@@ -20,8 +20,6 @@ MOST_RATE_ERROR_PERCENT = 1.0
 MOST_SECONDS = 120.0
 # The long take's LFO changes speed in the held-out part, so it is judged on the fitted one.
 MOST_FITTED_ESR_PERCENT = {"long A": 1.0}
-# Found apart from the fit, by tracking the notches in short-time spectra.
-RATE_HZ = {"A": 2.3305, "C": 0.0875, "D": 1.3894, "E": 0.3900, "long A": 2.3305}
 
 
 def measure(name: str, dry: Path, wet: Path) -> dict[str, Any]:
@@ -50,21 +48,15 @@ def misses_of(name: str, figures: dict[str, float]) -> list[str]:
 
 def main() -> None:
     parser = make_parser(__doc__, data="phaser/")
-    parser.add_argument("--compare", action="store_true", help="run the paper's ways instead; slow")
-    parser.add_argument("--epochs", type=int, default=100, help="of the paper's recipe")
+    parser.add_argument("--paper-form", action="store_true", help="fit the paper's form instead")
     args = parser.parse_args()
     folder = args.data / "phaser" if (args.data / "phaser").is_dir() else args.data
     pairs = find_pairs(folder)
 
     print(hardware(["numba", "torch"]), end="\n\n")
-    if args.compare:
+    if args.paper_form:
         short = {name: files for name, files in pairs.items() if not name.startswith("long")}
-        then, epochs = f"then {args.epochs} epochs", {"epochs": args.epochs}
-        ways = {
-            f"{then}, exact filter": {"method": "paper"} | epochs,
-            f"{then}, frequency sampling": {"method": "frequency-sampling"} | epochs,
-        }
-        finish(args.json, compare_ways(fit_phaser, short, ways))
+        finish(args.json, fit_paper_form(fit_phaser, short))
     else:
         results = {name: measure(name, *files) for name, files in pairs.items()}
         print_columns("default form", results)

@@ -4,20 +4,23 @@
 
 A step takes 34 notes of 6,000 samples from raw parameters through the whole synth, and back to the
 gradient of each raw parameter, in float32 on one thread. Like the encoder, the loss is left out.
-The exit status is 1 if the target is missed.
+The paper designs the low-pass's coefficients at every sample, and allpole at every row, so the
+table has both. The exit status is 1 if the target is missed.
 """
 
 import os
 from collections.abc import Callable
 
 import torch
+from torch.nn.functional import interpolate, pad
 
 from _measure import check_agreement, finish, hardware, make_parser, print_table, time_in_turn
 from allpole.models import AcidSynth
 
-NOTES, LENGTH, ROWS, SAMPLE_RATE = 34, 6000, 188, 48000
+NOTES, LENGTH, ROWS, HOP, SAMPLE_RATE = 34, 6000, 188, 32, 48000
 WINDOWS = (128, 256, 512, 1024, 2048, 4096)
 LEAST_SPEED_UP = 4.0
+EVERY_SAMPLE = "lowpass, designed at every sample"
 
 
 def make_step(synth: AcidSynth, sweep: float = 1.0) -> Callable[[], torch.Tensor]:
@@ -35,6 +38,11 @@ def make_step(synth: AcidSynth, sweep: float = 1.0) -> Callable[[], torch.Tensor
 
     def step() -> torch.Tensor:
         patch = synth.constrain(per_note, per_row, frequency_hz, duration_s)
+        if synth.hop == 1:
+            rows = interpolate(
+                patch.controls.mT, (ROWS - 1) * HOP + 1, mode="linear", align_corners=True
+            )
+            patch = patch._replace(controls=pad(rows, (0, LENGTH - rows.shape[-1]), "replicate").mT)
         audio = synth(patch._replace(phase_cycles=phase_cycles), LENGTH)
         torch.autograd.grad(audio, leaves, grad_audio)
         return audio
@@ -52,6 +60,9 @@ def time_filter(filter: str) -> dict[str, float]:
     check_agreement(filter, *held, 1e-3)
     # Long windows churn so much memory that they would disturb the close comparison.
     close = {name: steps.pop(name) for name in ("exact", "128", "256")}
+    if filter == "lowpass":
+        close[EVERY_SAMPLE] = make_step(AcidSynth(SAMPLE_RATE, hop=1))
+        check_agreement(EVERY_SAMPLE, close["exact"](), close[EVERY_SAMPLE](), 1e-2)
     return time_in_turn(close, rounds=11, burst_s=0.15) | time_in_turn(steps, rounds=3)
 
 
@@ -64,8 +75,13 @@ def main() -> None:
     results = {filter: time_filter(filter) for filter in ("biquad", "lowpass")}
     rows, misses = [], []
     for filter, times in results.items():
-        speed_up = min(times[str(window)] for window in WINDOWS) / times["exact"]
-        rows.append([filter, *(f"{1e3 * s:.1f}" for s in times.values()), f"{speed_up:.1f}"])
+        fastest = min(times[str(window)] for window in WINDOWS)
+        speed_up = fastest / times["exact"]
+        cells = (f"{1e3 * times[str(name)]:.1f}" for name in ("exact", *WINDOWS))
+        rows.append([filter, *cells, f"{speed_up:.1f}"])
+        if seconds := times.get(EVERY_SAMPLE):
+            blanks = [""] * len(WINDOWS)
+            rows.append([EVERY_SAMPLE, f"{1e3 * seconds:.1f}", *blanks, f"{fastest / seconds:.1f}"])
         if speed_up < LEAST_SPEED_UP:
             misses.append(f"{filter} speed-up")
     lstm = time_in_turn({"exact": make_step(AcidSynth(SAMPLE_RATE, filter="lstm"))}, rounds=3)

@@ -1,7 +1,5 @@
 """The contract of the public filters, on every backend, with answers worked out by hand."""
 
-import doctest
-
 import numpy as np
 import pytest
 import scipy.signal
@@ -207,9 +205,3 @@ def test_nothing_is_clipped_and_overflow_is_silent():
     with np.errstate(all="raise"):
         y = allpole.forward(np.ones(1100), [-2.0])
     assert (y[40], y[-1]) == (2.0**41 - 1, np.inf)
-
-
-def test_docstring_examples():
-    results = doctest.testmod(allpole._filters, extraglobs={"allpole": allpole})
-    assert results.attempted >= 6
-    assert results.failed == 0

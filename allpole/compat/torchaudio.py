@@ -61,25 +61,37 @@ def lfilter(
 
 
 def filtfilt(waveform: Tensor, a_coeffs: Tensor, b_coeffs: Tensor, clamp: bool = True) -> Tensor:
-    """Run `lfilter` forwards and then backwards, each from rest and with no padding."""
+    """Run `lfilter` forwards and then backwards, each from rest and with no padding.
+
+    The arguments and the result have the shapes that they have in `lfilter`.
+    """
     x, b, a = _prepare(waveform, a_coeffs, b_coeffs, True)
     return _finish(iir(iir(x, b, a).flip(-1), b, a).flip(-1), waveform, a_coeffs, clamp)
 
 
 def biquad(waveform: Tensor, b0: Any, b1: Any, b2: Any, a0: Any, a1: Any, a2: Any) -> Tensor:
-    """Run the second-order filter with these coefficients."""
+    """Run the second-order filter with these coefficients.
+
+    `waveform` is `(..., time)`, and each coefficient is a number or a tensor of one element.
+    """
     values = _scalars(waveform, b0=b0, b1=b1, b2=b2, a0=a0, a1=a1, a2=a2)
     b, a = torch.stack(values).chunk(2)
     return lfilter(waveform, a, b).to(waveform.dtype)
 
 
 def lowpass_biquad(waveform: Tensor, sample_rate: int, cutoff_freq: Any, Q: Any = 0.707) -> Tensor:
-    """Run a second-order low-pass filter."""
+    """Run a second-order low-pass filter.
+
+    `waveform` is `(..., time)`. `sample_rate` and `cutoff_freq` are in hertz.
+    """
     return _designed("lowpass", waveform, sample_rate, cutoff_freq, Q)
 
 
 def highpass_biquad(waveform: Tensor, sample_rate: int, cutoff_freq: Any, Q: Any = 0.707) -> Tensor:
-    """Run a second-order high-pass filter."""
+    """Run a second-order high-pass filter.
+
+    `waveform` is `(..., time)`. `sample_rate` and `cutoff_freq` are in hertz.
+    """
     return _designed("highpass", waveform, sample_rate, cutoff_freq, Q)
 
 
@@ -90,7 +102,10 @@ def bandpass_biquad(
     Q: Any = 0.707,
     const_skirt_gain: bool = False,
 ) -> Tensor:
-    """Run a band-pass filter, whose peak gain is 1, or `Q` with `const_skirt_gain`."""
+    """Run a band-pass filter, whose peak gain is 1, or `Q` with `const_skirt_gain`.
+
+    `waveform` is `(..., time)`. `sample_rate` and `central_freq` are in hertz.
+    """
     return _designed(
         "bandpass_skirt" if const_skirt_gain else "bandpass", waveform, sample_rate, central_freq, Q
     )
@@ -99,33 +114,48 @@ def bandpass_biquad(
 def bandreject_biquad(
     waveform: Tensor, sample_rate: int, central_freq: Any, Q: Any = 0.707
 ) -> Tensor:
-    """Run a notch filter."""
+    """Run a notch filter.
+
+    `waveform` is `(..., time)`. `sample_rate` and `central_freq` are in hertz.
+    """
     return _designed("notch", waveform, sample_rate, central_freq, Q)
 
 
 def allpass_biquad(waveform: Tensor, sample_rate: int, central_freq: Any, Q: Any = 0.707) -> Tensor:
-    """Run a second-order all-pass filter."""
+    """Run a second-order all-pass filter.
+
+    `waveform` is `(..., time)`. `sample_rate` and `central_freq` are in hertz.
+    """
     return _designed("allpass", waveform, sample_rate, central_freq, Q)
 
 
 def equalizer_biquad(
     waveform: Tensor, sample_rate: int, center_freq: Any, gain: Any, Q: Any = 0.707
 ) -> Tensor:
-    """Boost or cut around a frequency."""
+    """Boost or cut around a frequency.
+
+    `waveform` is `(..., time)`. `sample_rate` and `center_freq` are in hertz, and `gain` in dB.
+    """
     return _designed("peaking", waveform, sample_rate, center_freq, Q, gain)
 
 
 def bass_biquad(
     waveform: Tensor, sample_rate: int, gain: Any, central_freq: Any = 100, Q: Any = 0.707
 ) -> Tensor:
-    """Boost or cut below a frequency."""
+    """Boost or cut below a frequency.
+
+    `waveform` is `(..., time)`. `sample_rate` and `central_freq` are in hertz, and `gain` in dB.
+    """
     return _designed("lowshelf", waveform, sample_rate, central_freq, Q, gain)
 
 
 def treble_biquad(
     waveform: Tensor, sample_rate: int, gain: Any, central_freq: Any = 3000, Q: Any = 0.707
 ) -> Tensor:
-    """Boost or cut above a frequency."""
+    """Boost or cut above a frequency.
+
+    `waveform` is `(..., time)`. `sample_rate` and `central_freq` are in hertz, and `gain` in dB.
+    """
     return _designed("highshelf", waveform, sample_rate, central_freq, Q, gain)
 
 

@@ -42,7 +42,7 @@ _RANGES: dict[str, tuple[Callable[[Any], Any], str]] = {
 
 
 def amp2db(x: Tensor) -> Tensor:
-    """Convert an amplitude to decibels."""
+    """Convert amplitudes, in a tensor of any shape, to decibels."""
     return 20 * torch.as_tensor(x).log10()
 
 
@@ -52,23 +52,29 @@ def db2amp(x: Any) -> Any:
 
 
 def ms2coef(ms: Tensor, sr: int) -> Tensor:
-    """Convert a 10% to 90% rise time in milliseconds to a coefficient at the sample rate `sr`."""
+    """Convert 10% to 90% rise times in milliseconds, of any shape, to coefficients at `sr` Hz."""
     return design.time_to_coefficient(torch.as_tensor(ms) * (sr / 1000), sample_rate=1)
 
 
 def coef2ms(coef: Tensor, sr: int) -> Tensor:
-    """Convert a coefficient to milliseconds: the inverse of `ms2coef`."""
+    """Convert coefficients of any shape to milliseconds at `sr` Hz: the inverse of `ms2coef`."""
     return design.coefficient_to_time(torch.as_tensor(coef) / 1, sample_rate=1) * (1000 / sr)
 
 
 def avg(rms: Tensor, avg_coef: Any) -> Tensor:
-    """Return the running average `y[n] = avg_coef * rms[n] + (1 - avg_coef) * y[n-1]`."""
+    """Return the running average `y[n] = avg_coef * rms[n] + (1 - avg_coef) * y[n-1]`.
+
+    `rms` and the result are `(B, T)`. `avg_coef` is a number or `(B,)`, as from `ms2coef`.
+    """
     c = _for_each_row(rms, avg_coef=avg_coef)[0][:, None, None]
     return iir(rms, c, c - 1)
 
 
 def compressor_core(x: Tensor, zi: Tensor, at: Tensor, rt: Tensor) -> Tensor:
-    """Smooth a gain from the value `zi`, with `at` while it falls and `rt` while it rises."""
+    """Smooth a gain from the value `zi`, with `at` while it falls and `rt` while it rises.
+
+    `x` and the result are `(B, T)`. The others are `(B,)`, with `at` and `rt` as from `ms2coef`.
+    """
     zi, at, rt = _for_each_row(x, zi=zi, attack=at, release=rt)
     return smooth(x, at, rt, state=zi[:, None])
 
@@ -86,6 +92,9 @@ def compexp_gain(
 
     The compressor acts above `comp_thresh`, with a ratio above 1. The expander acts below
     `exp_thresh`, with a ratio between 0 and 1. Silence counts as the type's smallest level.
+
+    `x_rms` and the result are `(B, T)`, and linear. The others are numbers or `(B,)`. Thresholds
+    are in dB, and `at` and `rt` are the coefficients of the attack and the release, from `ms2coef`.
     """
     curve = {"comp_thresh": comp_thresh, "comp_ratio": comp_ratio}
     comp_thresh, comp_ratio, exp_thresh, exp_ratio, at, rt = _for_each_row(
@@ -109,6 +118,9 @@ def limiter_gain(x: Tensor, threshold: Any, at: Any, rt: Any) -> Tensor:
     """Return the linear gain that holds the peaks of the audio `x` to `threshold`.
 
     The peak detector and the gain's smoother share the two coefficients.
+
+    `x` and the result are `(B, T)`. The others are numbers or `(B,)`. The threshold is in dB, and
+    `at` and `rt` are the coefficients of the attack and the release, from `ms2coef`.
     """
     threshold, at, rt = _for_each_row(x, threshold=threshold, at=at, rt=rt)
     peak = smooth(x.abs(), rt, at, state=at.new_zeros(1))

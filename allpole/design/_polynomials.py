@@ -78,6 +78,11 @@ def frequency_response(
     Returns
     -------
     array, shape (..., F), or (...) for a scalar frequency
+
+    Examples
+    --------
+    >>> abs(frequency_response([1.0], [-0.5], [0, 24000], sample_rate=48000)).round(3)
+    array([2.   , 0.667])
     """
     check_real("frequency_hz", frequency_hz)
     xp, (b, a, frequency_hz) = _section_operands({"b": b, "a": a}, frequency_hz=frequency_hz)

@@ -29,6 +29,11 @@ def stability_triangle(raw: Array) -> Array:
     Returns
     -------
     a : array, shape (..., 2)
+
+    Examples
+    --------
+    >>> stability_triangle([100.0, 100.0]).round(6)
+    array([1.998   , 0.999999])
     """
     xp, (raw,) = as_operands(raw=raw, real=True)
     if tuple(raw.shape[-1:]) != (2,):
@@ -69,6 +74,12 @@ def stable_coefficients(
     Notes
     -----
     Each row is stable, but rows that change quickly can still diverge: see `allpole.stability`.
+
+    Examples
+    --------
+    >>> a = stable_coefficients(np.full(8, 100.0))
+    >>> bool(abs(np.roots([1, *a])).max() < 1)
+    True
     """
     xp, (raw,) = as_operands(raw=raw, real=True)
     check_coefficient_axis("raw", raw)

@@ -16,7 +16,7 @@ def time_to_coefficient(time_s: Array, *, sample_rate: float) -> Array:
 
     Parameters
     ----------
-    time_s : array
+    time_s : array of any shape
         The 10% to 90% rise time in seconds. Zero gives 1: no smoothing. A negative time is an
         error, except in a tensor or CuPy array, where it counts as zero.
     sample_rate : float
@@ -26,6 +26,11 @@ def time_to_coefficient(time_s: Array, *, sample_rate: float) -> Array:
     -------
     array
         The coefficients, which keep their relative precision however long the time is.
+
+    Examples
+    --------
+    >>> time_to_coefficient([0, 0.01], sample_rate=48000).round(5)
+    array([1.     , 0.00457])
     """
     xp, (time_s,) = as_operands(time_s=time_s, real=True)
     check_range("time_s", time_s, time_s < 0, "zero or more seconds")
@@ -39,7 +44,7 @@ def coefficient_to_time(coefficient: Array, *, sample_rate: float) -> Array:
 
     Parameters
     ----------
-    coefficient : array
+    coefficient : array of any shape
         From 0, which gives an infinite time, to 1, which gives zero. Anything else is an error,
         except in a tensor or CuPy array, where it counts as the nearer end.
     sample_rate : float

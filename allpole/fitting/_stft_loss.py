@@ -38,8 +38,10 @@ class STFTLoss:
 
     Examples
     --------
+    >>> recording = torch.sin(torch.arange(6000) / 20)
     >>> loss = STFTLoss(recording)
-    >>> loss(synth(patch, recording.shape[-1])).backward()
+    >>> bool(loss(recording) < loss(0.5 * recording))
+    True
     """
 
     def __init__(self, target: Tensor) -> None:

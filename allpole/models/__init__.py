@@ -16,7 +16,18 @@ if TYPE_CHECKING:
     from allpole.models.synth._module import AcidSynth as AcidSynth
     from allpole.models.synth._module import Patch as Patch
 
-__all__ = [*HOMES, "load", "save"]
+__all__ = [
+    "AcidSynth",
+    "Compressor",
+    "LineNote",
+    "PaperPhaser",
+    "Patch",
+    "Phaser",
+    "SynthEncoder",
+    "SynthLine",
+    "load",
+    "save",
+]
 __getattr__ = partial(find, __name__, HOMES)
 __dir__ = __all__.copy
 

@@ -75,6 +75,13 @@ def load(path: StrPath) -> Any:
     Compressor, Phaser or SynthLine
         The model, on the CPU, with float64 parameters. Where Torch is not installed, a compressor
         or a phaser has the same settings and methods, but takes NumPy arrays and does not train.
+
+    Examples
+    --------
+    >>> from allpole.models import Compressor, save
+    >>> save(Compressor(48000, threshold_db=-20), "model.json")
+    >>> load("model.json").settings()["threshold_db"]
+    -20.0
     """
     return _load(path, lambda fields: _build(fields, plain=not is_installed("torch")))
 

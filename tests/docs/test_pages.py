@@ -20,12 +20,20 @@ def test_examples_run_and_print_what_the_page_shows(page, capsys):
 
 
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.stem
+    "page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]), ids=lambda p: p.stem
 )
 def test_links_lead_to_files_and_headings(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
     for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
         target = page.parent / name if name else page
-        headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), flags=re.MULTILINE)
+        text = target.read_text(encoding="utf-8", errors="replace")
+        headings = re.findall(r"^#+ (.*)", text, flags=re.MULTILINE)
         anchors = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
         assert anchor in ["", *anchors], target
+
+
+def test_every_benchmark_is_named():
+    manual = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("docs/*.md"))
+    scripts = [path.name for path in ROOT.glob("benchmarks/[!_]*.py")]
+    assert scripts
+    assert [name for name in scripts if f"benchmarks/{name}" not in manual] == []

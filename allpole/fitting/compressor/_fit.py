@@ -58,6 +58,15 @@ def fit_compressor(
     -------
     EffectFit
         Its ESRs are taken after the paper's DC blocker.
+
+    Examples
+    --------
+    >>> from allpole.models import Compressor
+    >>> dry = np.sin(np.arange(16000) ** 1.1) * np.tile(np.geomspace(0.01, 1, 4000), 4)
+    >>> wet = Compressor(8000, threshold_db=-20, ratio=4, detector="peak").render(dry)
+    >>> fit = fit_compressor(dry, wet, 8000)
+    >>> fit.verdict, round(fit.measured["ratio"], 1)
+    ('close', 4.0)
     """
     search = choose_search(form, method, epochs)
     return fit_arrays(search, KIND, (dry, sample_rate), (wet, wet_sample_rate), holdout, progress)
@@ -69,6 +78,6 @@ def choose_search(form: str | None, method: str, epochs: int | None) -> Search:
     if method == "gauss-newton":
         return partial(search_compressor, form=form or "default")
     require("torch", f"the method {method}")
-    from allpole.fitting.compressor._recipe import EPOCHS, train_compressor
+    from allpole.fitting.compressor._recipe import EPOCHS, search_by_recipe
 
-    return partial(train_compressor, form=method, epochs=epochs or EPOCHS)
+    return partial(search_by_recipe, form=method, epochs=epochs or EPOCHS)

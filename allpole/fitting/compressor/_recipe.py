@@ -1,8 +1,6 @@
 """The paper's way to train a compressor: gradient descent with momentum from fixed settings."""
 
-import copy
-import math
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,6 +8,8 @@ from torch import Tensor
 
 import allpole
 from allpole import design
+from allpole._errors import ArgumentTypeError
+from allpole.fitting._descent import EpochCallback, check_signals, descend
 from allpole.fitting._effect import DC_BLOCKER, Monitor
 from allpole.fitting.recordings._pair import Pair
 from allpole.models._file import converted
@@ -22,11 +22,52 @@ _MOMENTUM = 0.9
 _FIRST_RMS_COEFFICIENT = 0.3
 
 
-def train_compressor(pair: Pair, monitor: Monitor, *, form: Any, epochs: int) -> Any:
-    """Take `epochs` steps on the whole signal, and return the settings with the lowest loss.
+def train_paper_compressor(
+    model: Compressor,
+    dry: Any,
+    wet: Any,
+    *,
+    epochs: int = EPOCHS,
+    on_epoch: Callable[[int, float], None] | None = None,
+) -> list[float]:
+    """Train by the paper's recipe: gradient descent at a rate of 100, with a momentum of 0.9.
 
-    `form` is "paper" or "frequency-sampling"; what comes back is the paper's form either way.
+    The loss is the mean absolute error of the whole signal, after the paper's DC blocker.
+    `Compressor(sample_rate, form="paper")` is the paper's cold start, and the form
+    "frequency-sampling" is its baseline. `fit_compressor` is quicker and more accurate.
+
+    Parameters
+    ----------
+    model
+        Trained in place, and left with the best parameters seen, also after Ctrl-C.
+    dry, wet : array or tensor, shape (..., T)
+        Lined up, at the model's sample rate. The learning rate suits audio near full scale.
+    epochs
+        The number of steps.
+    on_epoch
+        Called with the number of epochs done and the least loss so far.
+
+    Returns
+    -------
+    list of float
+        The loss before each step. Training stops early if it is not finite.
+
+    Examples
+    --------
+    >>> from allpole.models import Compressor
+    >>> dry = 0.3 * torch.sin(torch.arange(4000) / 9)
+    >>> wet = Compressor(8000, threshold_db=-20)(dry).detach()
+    >>> losses = train_paper_compressor(Compressor(8000, form="paper"), dry, wet, epochs=20)
+    >>> min(losses) < losses[0] / 2
+    True
     """
+    if not isinstance(model, Compressor):
+        raise ArgumentTypeError(f"model is {type(model).__name__}, but must be a Compressor")
+    return _train(model, *check_signals(model, dry, wet), 0, epochs, on_epoch)
+
+
+def search_by_recipe(pair: Pair, monitor: Monitor, *, form: Any, epochs: int) -> Any:
+    """Train the form "paper" or "frequency-sampling", and return the paper's form either way."""
     # As in the paper, the very long FFTs run in double precision.
     dtype = torch.float32 if form == "paper" else torch.float64
     rms_s = design.coefficient_to_time(_FIRST_RMS_COEFFICIENT, sample_rate=pair.sample_rate)
@@ -37,21 +78,26 @@ def train_compressor(pair: Pair, monitor: Monitor, *, form: Any, epochs: int) ->
         torch.tensor(x[:, : pair.split], dtype=dtype)
         for x in (pair.dry_channels, pair.wet_channels)
     )
+    monitor.keep(lambda: converted(model, plain=True))
+
+    def show(done: int, least: float) -> None:
+        monitor.show(done / epochs, f"epoch {done}, lowest loss {least:.3g}")
+
+    _train(model, dry, wet, pair.start, epochs, show)
+    return converted(model, plain=True)
+
+
+def _train(
+    model: Compressor,
+    dry: Tensor,
+    wet: Tensor,
+    first_sample: int,
+    epochs: int,
+    on_epoch: EpochCallback | None,
+) -> list[float]:
+    def measure_loss() -> Tensor:
+        error = (model(dry) - wet)[..., first_sample:]
+        return allpole.iir(error, *map(error.new_tensor, DC_BLOCKER)).abs().mean()
+
     optimiser = torch.optim.SGD(model.parameters(), lr=_LEARNING_RATE, momentum=_MOMENTUM)
-    best, lowest = copy.deepcopy(model), math.inf
-    with torch.enable_grad():
-        for epoch in range(epochs):
-            loss = paper_loss(model(dry)[:, pair.start :], wet[:, pair.start :])
-            if loss.item() < lowest:
-                best, lowest = copy.deepcopy(model), loss.item()
-                monitor.keep(partial(converted, best, plain=True))
-            monitor.show(epoch / epochs, f"epoch {epoch + 1}, lowest loss {lowest:.3g}")
-            optimiser.zero_grad()
-            loss.backward()
-            optimiser.step()
-    return converted(best, plain=True)
-
-
-def paper_loss(output: Tensor, target: Tensor) -> Tensor:
-    """Return the mean absolute error after the DC blocker."""
-    return allpole.iir(output - target, *map(output.new_tensor, DC_BLOCKER)).abs().mean()
+    return descend(model, measure_loss, optimiser, epochs, on_epoch)

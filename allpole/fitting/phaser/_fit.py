@@ -48,6 +48,14 @@ def fit_phaser(
         through the paper's baseline.
     epochs : int, optional
         How long they go on; 10,000 by default, as in the paper.
+
+    Examples
+    --------
+    >>> from allpole.models import Phaser
+    >>> dry = np.random.default_rng(0).uniform(-0.3, 0.3, 8000)
+    >>> fit = fit_phaser(dry, Phaser(8000, rate_hz=4, sweep_hz=(150, 900)).render(dry), 8000)
+    >>> fit.verdict, round(fit.model.settings()["rate_hz"], 2)
+    ('close', 4.0)
     """
     search = choose_search(form, method, epochs)
     return fit_arrays(search, KIND, (dry, sample_rate), (wet, wet_sample_rate), holdout, progress)

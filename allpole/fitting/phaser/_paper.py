@@ -1,6 +1,5 @@
 """Fits the paper's form of the phaser: a start from the data, and the paper's own recipe."""
 
-import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +10,9 @@ from scipy.optimize import least_squares
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from allpole import design
-from allpole._errors import ArgumentError, ArgumentTypeError
-from allpole.fitting._effect import Monitor, check_method
+from allpole._errors import ArgumentTypeError
+from allpole.fitting._descent import check_signals, descend
+from allpole.fitting._effect import Monitor
 from allpole.fitting._esr import esr
 from allpole.fitting.phaser import _vector as at
 from allpole.fitting.phaser._parameters import Family, Guess
@@ -83,36 +83,10 @@ def train_paper_phaser(
     """
     if not isinstance(model, PaperPhaser):
         raise ArgumentTypeError(f"model is {type(model).__name__}, but must be a PaperPhaser")
-    check_method("paper", "paper", epochs)
-    device = next(model.parameters()).device
-    dry, wet = (torch.as_tensor(x, device=device).detach() for x in (dry, wet))
-    if dry.shape != wet.shape:
-        raise ArgumentError(
-            f"dry has the shape {tuple(dry.shape)} and wet {tuple(wet.shape)}; make them equal"
-        )
-    if not (0 < wet.double().square().sum() < math.inf and dry.isfinite().all()):
-        raise ArgumentError("wet is silent, or a recording holds NaN; repair the recordings")
-
+    dry, wet = check_signals(model, dry, wet)
     run = model.frequency_sampled if frequency_sampling else model
     optimiser = torch.optim.Adam(model.parameters(), lr=_LEARNING_RATE)
-    history, least, best = [], math.inf, copy.deepcopy(model.state_dict())
-    try:
-        for epoch in range(epochs):
-            optimiser.zero_grad()
-            with torch.enable_grad():
-                loss = esr(run(dry), wet.double())
-            history.append(loss.item())
-            if not math.isfinite(history[-1]):
-                break
-            if history[-1] < least:
-                least, best = history[-1], copy.deepcopy(model.state_dict())
-            loss.backward()
-            optimiser.step()
-            if on_epoch is not None:
-                on_epoch(epoch + 1, least)
-    finally:
-        model.load_state_dict(best)
-    return history
+    return descend(model, lambda: esr(run(dry), wet.double()), optimiser, epochs, on_epoch)
 
 
 def search_paper_phaser(pair: Pair, monitor: Monitor, share: float = 1.0) -> Any:

@@ -1,8 +1,9 @@
 """The phaser as the paper defines it, as a Torch module."""
 
 import itertools
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from allpole.models.phaser._paper_path import FEEDBACK_LIMIT, coefficients, hop_
 from allpole.models.phaser._settings import MLP_WIDTHS, PaperSettings
 from allpole.models.phaser._stored import PhaserModule, Scale
 
+_RADIANS_PER_HOP = 0.1  # The spread of a random LFO's rate, as in its authors' earlier code.
 _SCALES = dict.fromkeys(PaperSettings._fields[2:-1], Scale()) | {
     "feedback": Scale(to_setting=lambda raw: raw.clamp(-FEEDBACK_LIMIT, FEEDBACK_LIMIT))
 }
@@ -72,6 +74,18 @@ class PaperPhaser(PhaserModule):
             for inputs, outputs in itertools.pairwise(MLP_WIDTHS)
         )
         self._store_arguments(locals() | {"mlp": self._setting("mlp")})
+
+    @classmethod
+    def random(cls, sample_rate: float, *, hop_ms: float = 10.0) -> Self:
+        """Return the paper's starting point, with the LFO's rate and phase drawn as the MLP is.
+
+        Both are normally distributed, and come from Torch's random generator. The phase has a
+        spread of 1 radian. The rate has one of 0.1 radians a hop, which is 1.6 Hz at 10 ms.
+        """
+        model = cls(sample_rate, hop_ms=hop_ms)
+        rate, model.phase_radians = torch.randn(2, dtype=torch.float64).tolist()
+        model.rate_hz = rate * _RADIANS_PER_HOP / (2 * math.pi) * 1000 / model.hop_ms
+        return model
 
     def frequency_sampled(self, x: Tensor) -> Tensor:
         """Return the paper's baseline: the same filter, approximated frame by frame with FFTs.

@@ -8,9 +8,10 @@ import torch
 from scipy import signal
 
 import allpole
-from allpole.fitting import _effect, fit_compressor
+from allpole.fitting import _effect, fit_compressor, train_paper_compressor
 from allpole.fitting.compressor import _problem, _starts
 from allpole.fitting.compressor._parameters import to_model
+from allpole.models import Compressor
 from allpole.models._file import converted
 from support.compressor_designs import TRIAL_DESIGNS
 from support.compressor_takes import (
@@ -188,3 +189,20 @@ def test_the_least_squares_problem_is_the_module_with_its_exact_jacobian(name, m
 def test_bad_options_are_named(options, message):
     with pytest.raises(allpole.ArgumentError, match=message):
         fit_compressor(plucks(), plucks(), RATE, **options)
+
+
+@pytest.mark.parametrize("form", ["paper", "frequency-sampling"])
+def test_the_public_recipe_starts_cold_and_keeps_its_best_step(form):
+    x, model, seen = plucks(1), Compressor(RATE, form=form, dtype=torch.float64), []
+    y = compress(x, FF_B)
+
+    def loss():
+        return abs(signal.lfilter([1, -1], [1, -0.995], model.render(x) - y)).mean()
+
+    cold = loss()
+    losses = train_paper_compressor(model, x, y, epochs=40, on_epoch=lambda *now: seen.append(now))
+    assert (losses[0], min(losses)) == pytest.approx((cold, loss()), rel=1e-9)
+    assert min(losses) < 0.7 * cold
+    assert seen[-1] == (40, min(losses))
+    with pytest.raises(allpole.ArgumentError, match="make them equal"):
+        train_paper_compressor(model, x, y[1:])

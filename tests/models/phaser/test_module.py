@@ -293,3 +293,15 @@ def test_a_bad_field_is_named(text, old, new, named, tmp_path):
     (tmp_path / "model.json").write_text(text.replace(old, new))
     with pytest.raises(allpole.AllpoleError, match=named):
         load(tmp_path / "model.json")
+
+
+def test_the_papers_random_start_draws_the_lfo_from_torchs_generator():
+    def draw(seed):
+        torch.manual_seed(seed)
+        settings = PaperPhaser.random(8000, hop_ms=40).settings()
+        return settings["rate_hz"], settings["phase_radians"]
+
+    draws = np.array([draw(seed) for seed in range(50)])
+    assert draw(0) == tuple(draws[0])
+    # The spread of 50 draws is itself uncertain by a tenth.
+    np.testing.assert_allclose(draws.std(0), [0.1 / (2 * np.pi * 0.04), 1], rtol=0.3)
