@@ -31,10 +31,13 @@ _ZIG_TARGETS = {
 _NATIVE_FLAGS = {"windows": ["-static"], "macos": ["-arch", "arm64", "-arch", "x86_64"]}
 _FLAGS = ["-std=c++17", "-O3", "-DNDEBUG", "-shared", "-fPIC", "-fvisibility=hidden", "-w"]
 # Without this list, the C++ library's templates would be shared with the host and other plug-ins.
-_LINUX_SYMBOLS = "{ global: GetPluginFactory; ModuleEntry; ModuleExit; clap_entry; lv2_descriptor; "
-_LINUX_SYMBOLS += "local: *; };"
+_LINUX_SYMBOLS = {
+    "vst3": "GetPluginFactory; ModuleEntry; ModuleExit",
+    "clap": "clap_entry",
+    "lv2": "lv2_descriptor",
+}
 _LINK_FLAGS = {
-    "linux": ["-s", "-Wl,--version-script=symbols", "-Wl,--undefined-version", "-ldl"],
+    "linux": ["-s", "-Wl,--version-script=symbols", "-ldl"],
     "windows": ["-s"],
     "macos": [],
 }
@@ -85,7 +88,7 @@ def build_library(
     toolchain: Toolchain, format: str, folder: Path, show: Callable[[float | None, str], None]
 ) -> bytes:
     """Compile the wrapper with the headers in `folder`. No name of the user's is an argument."""
-    (folder / "symbols").write_text(_LINUX_SYMBOLS)
+    (folder / "symbols").write_text(f"{{ global: {_LINUX_SYMBOLS[format]}; local: *; }};")
     includes = [f"-I{each}" for each in (".", _WRAPPER, toolchain.dpf)]
     files = [str(_WRAPPER / f"{format}.cpp"), "-o", "library", *_LINK_FLAGS[toolchain.system]]
     libraries = []

@@ -32,14 +32,16 @@ def header(design: Design, name: str) -> str:
     maker = "make_" + ("_".join(re.findall("[a-z0-9]+", in_ascii(name).lower())) or "model")
     player = "Instrument" if design.is_synth else f"Effect<{design.engine}>"
     process = "outputs" if design.is_synth else "inputs, outputs"
+    guard = f"{design.label}_{maker}".upper()
     body = textwrap.indent("\n".join(_statements(design)), "  ")
     return (
         "// A model from allpole export, and the C++17 engine that plays it.\n//\n"
         f"//   auto player = allpole::{maker}(sample_rate);\n"
-        f"//   player.process({process}, frames);\n\n#pragma once\n\n"
+        f"//   player.process({process}, frames);\n\n#ifndef {guard}\n#define {guard}\n\n"
         + "\n".join(_with_includes(_CLASSES[design.engine][0], set()))
         + f"\nnamespace allpole {{\n\ninline {player} {maker}(double sample_rate) {{\n"
         f"{body}\n  return {{settings, knobs, sample_rate}};\n}}\n\n}}  // namespace allpole\n"
+        "\n#endif\n"
     )
 
 

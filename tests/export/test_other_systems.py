@@ -3,8 +3,13 @@
 import os
 import subprocess
 
+import numpy as np
+import pedalboard
 import pytest
 
+from allpole._export import _compiler
+from allpole.models import load
+from support.compressor_takes import esr
 from support.export_hosts import RELEASE, export, needs_dpf
 
 pytestmark = [
@@ -49,3 +54,10 @@ def test_a_macos_library_has_its_entry_points_for_both_processors(format, tmp_pa
         names = listing("llvm-nm", *options, library).split()
         assert {name[1:] for name in names if not name.startswith("__")} == entries
     assert "LC_CODE_SIGNATURE" in listing("llvm-objdump", "--macho", "--arch=arm64", "-p", library)
+
+
+def test_zig_builds_a_plug_in_that_plays_where_there_is_no_compiler(tmp_path, monkeypatch):
+    monkeypatch.setattr(_compiler, "_native_compiler", list)
+    plugin = pedalboard.load_plugin(str(export(RELEASE / "phaser.json", tmp_path / "A.vst3")))
+    x = np.random.default_rng(0).uniform(-1, 1, (2, 4000)).astype(np.float32)
+    assert esr(plugin(x, 8000), load(RELEASE / "phaser.json").render(x)) < 1e-8
