@@ -88,7 +88,7 @@ def main() -> None:
     models = {
         "compressor with every part": Compressor(44100, threshold_db=-30, **every_part),
         "phaser of 4 stages": Phaser(44100, feedback=0.6),
-        "phaser of 12 stages": Phaser(44100, feedback=0.6, stages=12),
+        "phaser of 24 stages": Phaser(44100, feedback=0.6, stages=24),
         "the paper's phaser": PaperPhaser(44100),
         "synth": bass_line(),
     }

@@ -7,6 +7,7 @@ render` is scored as one batch of those rows, by our loss and by auraloss, which
 The exit status is 1 if a target is missed.
 """
 
+import json
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ from allpole.fitting import STFTLoss
 
 NOTE_SAMPLES = 6000
 # The filter, whether the notes are given, and the highest MSS allowed.
-FITS = [("biquad", True, 1.10), ("lowpass", True, 1.50), ("biquad", False, 1.45)]
+FITS = [("lowpass", True, 1.50), ("biquad", True, 1.10), ("biquad", False, 1.45)]
 MOST_SECONDS = 180.0
 
 
@@ -37,15 +38,15 @@ def read_rows(path: Path) -> torch.Tensor:
     return torch.from_numpy(soundfile.read(path, dtype="float32")[0]).reshape(-1, NOTE_SAMPLES)
 
 
-def fit_and_render(folder: Path, filter: str, has_notes: bool) -> tuple[torch.Tensor, float]:
-    """Return the rendered rows, and the fit's time from its start to its exit."""
+def fit_and_render(folder: Path, filter: str, has_notes: bool) -> tuple[torch.Tensor, Any]:
+    """Return the rendered rows, and the fit's report with the time from its start to its exit."""
     notes = ["--notes", folder / "notes.csv"] if has_notes else []
     with tempfile.TemporaryDirectory() as scratch:
         model, output = Path(scratch, "model.json"), Path(scratch, "output.wav")
         fit = ["fit", "synth", folder / "notes.wav", *notes, "--filter", filter, "-o", model]
-        _, seconds = run_python("-m", "allpole", *fit)
+        printed, seconds = run_python("-m", "allpole", *fit, "--json")
         run_python("-m", "allpole", "render", model, output)
-        return read_rows(output), seconds
+        return read_rows(output), json.loads(printed) | {"seconds": seconds}
 
 
 def compare_losses(played: torch.Tensor, target: torch.Tensor) -> dict[str, float]:
@@ -79,7 +80,8 @@ def main() -> None:
 
     results = []
     for filter, has_notes, most in FITS:
-        played, seconds = fit_and_render(folder, filter, has_notes)
+        played, report = fit_and_render(folder, filter, has_notes)
+        seconds = report["seconds"]
         mss = float(STFTLoss(target)(played))
         reference = float(MultiResolutionSTFTLoss()(played[:, None], target[:, None]))
         results.append(
@@ -89,6 +91,8 @@ def main() -> None:
                 "MSS": round(mss, 5),
                 "auraloss": round(reference, 5),
                 "target": most,
+                "spectral error, dB": round(report["spectral_error_db"], 1),
+                "verdict": report["verdict"],
                 "seconds": round(seconds, 1),
                 "met": mss <= most and seconds <= MOST_SECONDS,
             }

@@ -30,6 +30,7 @@ _ZIG_TARGETS = {
 }
 _NATIVE_FLAGS = {"windows": ["-static"], "macos": ["-arch", "arm64", "-arch", "x86_64"]}
 _FLAGS = ["-std=c++17", "-O3", "-DNDEBUG", "-shared", "-fPIC", "-fvisibility=hidden", "-w"]
+_FLAGS += ["-fno-math-errno", "-fno-trapping-math"]  # Unlike -ffast-math, these change no result.
 # Without this list, the C++ library's templates would be shared with the host and other plug-ins.
 _LINUX_SYMBOLS = {
     "vst3": "GetPluginFactory; ModuleEntry; ModuleExit",

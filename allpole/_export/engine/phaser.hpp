@@ -34,11 +34,7 @@ class Phaser {
     for (std::size_t i = 0; i < s_.shelf_hz.size(); ++i) {
       shelves.push_back({s_.shelf_hz[i], 1, s_.shelf_gain[i]});
     }
-    powers_.assign(s_.stages + 1, 1);
-    for (Channel& channel : channels_) {
-      channel.tone.prepare(shelves, sample_rate);
-      channel.values.assign(s_.stages + 1, 0);
-    }
+    for (Shelves& tone : tones_) tone.prepare(shelves, sample_rate);
     return std::lrint(s_.offset_samples * sample_rate / s_.sample_rate);
   }
 
@@ -49,11 +45,9 @@ class Phaser {
   }
 
   void clear() {
-    for (Channel& channel : channels_) {
-      channel.tone.reset();
-      std::fill(channel.values.begin(), channel.values.end(), 0);
-      channel.tap = channel.fed_back = 0;
-    }
+    for (Shelves& tone : tones_) tone.reset();
+    values_ = {};
+    tap_ = fed_back_ = {};
   }
 
   void rewind() {
@@ -62,34 +56,27 @@ class Phaser {
   }
 
   Frame operator()(Frame x) {
-    const double p = pole(break_hz(samples_++ / sample_rate_));
-    for (std::size_t k = 1; k <= s_.stages; ++k) powers_[k] = p * powers_[k - 1];
+    x = {tones_[0](x[0]), tones_[1](x[1])};
+    go_round(x, pole(break_hz(samples_++ / sample_rate_)));
     for (std::size_t side = 0; side < 2; ++side) {
-      Channel& channel = channels_[side];
-      const double toned = channel.tone(x[side]);
-      go_round(channel, toned, p);
-      x[side] = s_.dry_gain * toned + s_.loop_gain * channel.values.front() +
-                s_.wet_gain * channel.values.back();
+      x[side] = s_.dry_gain * x[side] + s_.loop_gain * values_[0][side] +
+                s_.wet_gain * values_[s_.stages][side];
     }
     return x;
   }
 
  private:
-  struct Channel {
-    Shelves tone;
-    std::vector<double> values;    // The loop's input, then each stage's output.
-    double tap = 0, fed_back = 0;  // The input and the output of the loop's high-pass.
-  };
+  static constexpr std::size_t most_stages = 24;
 
   double pole(double hz) const { return 2 / (1 + hz * (pi / sample_rate_)) - 1; }
 
-  // Reads between points that repeat for ever; `place` counts them from 0.
+  // Reads between the points of one cycle; `place` counts them from 0.
   static double interpolate(Table<double> points, double place) {
     const double size = static_cast<double>(points.size());
-    place -= size * std::floor(place / size);
-    const std::size_t before = place >= 0 && place < size ? static_cast<std::size_t>(place) : 0;
+    place = place >= 0 && place < size ? place : 0;  // The end is the start again.
+    const auto before = static_cast<std::size_t>(place);
     const std::size_t after = before + 1 < points.size() ? before + 1 : 0;
-    return blend(points[before], points[after], place - std::floor(place));
+    return blend(points[before], points[after], place - static_cast<double>(before));
   }
 
   double break_hz(double seconds) const {
@@ -97,35 +84,47 @@ class Phaser {
     if (const std::size_t steps = s_.drift_cycles.size()) {
       cycles += interpolate(s_.drift_cycles, std::min(seconds / s_.drift_step_s, steps - 1.0));
     }
-    const double height = interpolate({heights_.data(), heights_.size()}, cycles * heights_.size());
+    const double place = (cycles - std::floor(cycles)) * static_cast<double>(heights_.size());
+    const double height = interpolate({heights_.data(), heights_.size()}, place);
     return s_.sweep_low_hz * std::exp(height * log_width_);
   }
 
   // The feedback may have no delay. So the stages run on an input of zero, the loop is solved for
   // its input `u`, and then each stage gets its share of that.
-  void go_round(Channel& channel, double x, double p) const {
-    std::vector<double>& values = channel.values;
-    const double last_output = values.back();
-    double last_input = std::exchange(values[0], 0), input = 0;
-    for (std::size_t k = 1; k <= s_.stages; ++k) {
-      input = p * input + (p * values[k] - last_input);
-      last_input = std::exchange(values[k], input);
+  void go_round(Frame x, double p) {
+    const std::size_t stages = s_.stages;
+    const Frame last_output = values_[stages];
+    Frame last_input = std::exchange(values_[0], {}), input{}, u;
+    double share = 1;
+    for (std::size_t k = 1; k <= stages; ++k, share *= p) {
+      for (std::size_t side = 0; side < 2; ++side) {
+        input[side] = p * input[side] + (p * values_[k][side] - last_input[side]);
+      }
+      last_input = std::exchange(values_[k], input);
     }
     const double gain = s_.feedback * (1 + highpass_pole_) / 2;
-    const double known = gain * (blend(values.back(), last_output, delay_) - channel.tap) +
-                         highpass_pole_ * channel.fed_back;
-    const double u = (x + known) / (1 - gain * (1 - delay_) * powers_.back());
-    for (std::size_t k = 0; k <= s_.stages; ++k) values[k] = flush(values[k] + powers_[k] * u);
-    channel.tap = blend(values.back(), last_output, delay_);
-    channel.fed_back = flush(u - x);
+    for (std::size_t side = 0; side < 2; ++side) {
+      const double known = gain * (blend(input[side], last_output[side], delay_) - tap_[side]) +
+                           highpass_pole_ * fed_back_[side];
+      u[side] = (x[side] + known) / (1 - gain * (1 - delay_) * share);
+      fed_back_[side] = flush(u[side] - x[side]);
+    }
+    for (std::size_t k = 0; k <= stages; ++k) {
+      values_[k] = {flush(values_[k][0] + u[0]), flush(values_[k][1] + u[1])};
+      u = {p * u[0], p * u[1]};
+    }
+    for (std::size_t side = 0; side < 2; ++side) {
+      tap_[side] = blend(values_[stages][side], last_output[side], delay_);
+    }
   }
 
   Settings s_;
   double sample_rate_ = 0, samples_ = 0, highpass_pole_ = 0, delay_ = 0, log_width_ = 0;
   Lfo lfo_;
   std::vector<double> heights_;  // The sweep's shape, from 0 at its low end to 1 at its high end.
-  std::vector<double> powers_;   // Of the stages' pole.
-  std::array<Channel, 2> channels_;
+  std::array<Shelves, 2> tones_;
+  std::array<Frame, most_stages + 1> values_{};  // The loop's input, then each stage's output.
+  Frame tap_{}, fed_back_{};                     // The input and the output of its high-pass.
 };
 
 }  // namespace allpole

@@ -19,9 +19,12 @@ struct Glide {
   bool is_used() const { return semitones != 0 && time_s > 0; }
 
   double semitones_at(double seconds) const {
-    if (seconds >= time_s) return 0;
-    const double done = seconds / time_s;
-    return semitones * (1 - (curve == 0 ? done : std::expm1(-curve * done) / std::expm1(-curve)));
+    return seconds < time_s ? semitones * (1 - path(seconds / time_s) / path(1)) : 0;
+  }
+
+  // `exp` is much quicker than `expm1`, and only a very slight curve would need the difference.
+  double path(double done) const {
+    return std::abs(curve) < 1e-7 ? done : std::exp(-curve * done) - 1;
   }
 };
 
@@ -98,7 +101,7 @@ class Voice {
       y = 0;
     }
     advance();
-    return volume_ * note_.level * std::tanh(drive_ * note_.drive * y);
+    return volume_ * note_.level * saturate(drive_ * note_.drive * y);
   }
 
  private:
@@ -106,9 +109,15 @@ class Voice {
 
   double age_s() const { return age_samples_ / sample_rate_; }
 
+  // This is `tanh`, to twelve digits, and much quicker.
+  static double saturate(double x) {
+    if (std::abs(x) > 19) return std::copysign(1.0, x);
+    return std::abs(x) < 1e-3 ? x - x * x * x / 3 : 1 - 2 / (std::exp(2 * x) + 1);
+  }
+
   double wave() const {
     const double angle = 2 * pi * phase_cycles_;
-    const double square = 1 / (1 + std::exp(std::min(-sharpness_ * std::sin(angle), 50.0))) - 0.5;
+    const double square = saturate(sharpness_ * std::sin(angle) / 2) / 2;
     return square * note_.gain * (2 - note_.shape) * (1 + note_.shape * std::cos(angle));
   }
 
