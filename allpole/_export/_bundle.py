@@ -24,10 +24,10 @@ def export(
     output: StrPath,
     *,
     source: StrPath,
-    system: str | None = None,
-    dpf: str | None = None,
-    show: Callable[[float | None, str], None] = lambda *_: None,
-) -> Design:
+    system: str | None,
+    dpf: str | None,
+    show: Callable[[float | None, str], None],
+) -> None:
     """Write a model, which came from the file `source`, in the format that `output` ends in."""
     path, design = Path(output), design_of(model)
     format, name = path.suffix[1:].lower(), path.stem.encode(errors="replace").decode()
@@ -37,7 +37,7 @@ def export(
         check_output(path, inputs=[source])
         with atomic_write(path) as draft:
             draft.write_text(_source.header(design, name), encoding="ascii")
-        return design
+        return
 
     toolchain = find_toolchain(system, dpf)
     is_one_file = format == "clap" and toolchain.system != "macos"
@@ -59,7 +59,6 @@ def export(
             if content is library:
                 mode = (draft / place).stat().st_mode
                 (draft / place).chmod(mode | (mode & 0o444) >> 2)  # Whoever may read it may run it.
-    return design
 
 
 def _check_is_bundle(path: Path, source: StrPath) -> None:

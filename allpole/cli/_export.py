@@ -43,8 +43,7 @@ def run(args: argparse.Namespace) -> int:
 
     model = load_plain_effect(args.model) or load(args.model)
     with progress("Exporting") as show:
-        options = {"system": args.target, "dpf": args.dpf, "show": show}
-        export(model, args.output, source=args.model, **options)
+        export(model, args.output, source=args.model, system=args.target, dpf=args.dpf, show=show)
     format = Path(args.output).suffix[1:].lower()
     folder = _FOLDERS[args.target or THIS_SYSTEM].format(format.upper(), format)
     advice = "Its first lines show how to use it." if format == "hpp" else f"Put it in {folder}."

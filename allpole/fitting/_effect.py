@@ -17,7 +17,7 @@ from allpole._core.operands import check_count
 from allpole._errors import ArgumentError
 from allpole.fitting._verdict import Findings, judge_effect
 from allpole.fitting.recordings._pair import Pair, make_pair
-from allpole.fitting.recordings._take import Take, as_take
+from allpole.fitting.recordings._take import as_take
 from allpole.models._file import converted
 from allpole.models._plain import PlainEffect
 
@@ -120,11 +120,9 @@ class Kind(NamedTuple):
     blocks_dc: bool = False
     fits_every_channel: bool = False
 
-    def pair(self, read: Callable[..., Take], dry: Any, wet: Any, holdout: float) -> Pair:
-        """Make a pair of what `read(*dry)` and `read(*wet)` give."""
-        most = _MOST_CHANNELS if self.fits_every_channel else 2
-        takes = read(*dry, most), read(*wet, most)
-        return make_pair(*takes, holdout, every_channel=self.fits_every_channel)
+    @property
+    def most_channels(self) -> int:
+        return _MOST_CHANNELS if self.fits_every_channel else 2
 
 
 def check_method(form: str | None, method: str, epochs: int | None) -> None:
@@ -146,14 +144,18 @@ def check_method(form: str | None, method: str, epochs: int | None) -> None:
 def fit_arrays(
     search: Search,
     kind: Kind,
-    dry: tuple[Any, float],
-    wet: tuple[Any, float | None],
+    dry: Any,
+    wet: Any,
+    sample_rate: float,
+    wet_sample_rate: float | None,
     holdout: float,
     progress: ProgressCallback | None,
 ) -> EffectFit:
-    """Fit two arrays, each with its sample rate. The model is a Torch module if Torch is there."""
-    wet_rate = dry[1] if wet[1] is None else wet[1]
-    pair = kind.pair(as_take, (*dry, "dry"), (wet[0], wet_rate, "wet"), holdout)
+    """Fit the arguments of a public fit function. The model is a module if Torch is there."""
+    wet_rate = sample_rate if wet_sample_rate is None else wet_sample_rate
+    dry = as_take(dry, sample_rate, "dry", kind.most_channels)
+    wet = as_take(wet, wet_rate, "wet", kind.most_channels)
+    pair = make_pair(dry, wet, holdout, every_channel=kind.fits_every_channel)
     fit = run_search(search, kind, pair, progress)
     return replace(fit, model=converted(fit.model, plain=not is_installed("torch")))
 
@@ -212,10 +214,21 @@ def _assess(
         doubts[:0] = _doubt_the_effect(model.kind, esrs[0], gain_esrs[0])
     verdict, reason = judge_effect(esrs, channel_esrs, doubts, findings)
     model.offset_samples += own_delay(pair)
-    remarks = *notes, *monitor.remarks, *doubts
-    found: Any = verdict, reason, findings.measured, findings.covered_db, channel_esrs
-    scores: Any = *esrs, *gain_esrs, pair.latency_samples, remarks, interrupted
-    return EffectFit(model, *scores, *found)
+    return EffectFit(
+        model,
+        fitted_esr=esrs[0],
+        holdout_esr=esrs[1],
+        gain_fitted_esr=gain_esrs[0],
+        gain_holdout_esr=gain_esrs[1],
+        latency_samples=pair.latency_samples,
+        notes=(*notes, *monitor.remarks, *doubts),
+        interrupted=interrupted,
+        verdict=verdict,
+        reason=reason,
+        measured=findings.measured,
+        covered_db=findings.covered_db,
+        channel_esrs=channel_esrs,
+    )
 
 
 def _doubt_the_effect(kind: str, esr: float | None, gain_esr: float | None) -> list[str]:

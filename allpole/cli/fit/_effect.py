@@ -72,6 +72,7 @@ def _add_effect(
 def run(args: argparse.Namespace) -> int:
     """Read, fit, save, report and plot; return the exit code."""
     from allpole.fitting._effect import own_delay, render, run_search
+    from allpole.fitting.recordings._pair import make_pair
     from allpole.fitting.recordings._take import read_take
     from allpole.models import save
 
@@ -84,7 +85,9 @@ def run(args: argparse.Namespace) -> int:
     search = choose_search(args.form, args.method, args.epochs)
     started = time.perf_counter()
     with progress("Fitting", "lining up the recordings") as update:
-        pair = KIND.pair(read_take, [args.dry], [args.wet], args.holdout)
+        dry, wet = (read_take(path, KIND.most_channels) for path in (args.dry, args.wet))
+        pair = make_pair(dry, wet, args.holdout, every_channel=KIND.fits_every_channel)
+        del dry, wet  # A long take's copies would stay in memory through the fit.
         fit = run_search(search, KIND, pair, update)
     save(fit.model, args.output)
     report = {
@@ -104,8 +107,9 @@ def run(args: argparse.Namespace) -> int:
     }
     fit.model.offset_samples -= own_delay(pair)  # The pair that is drawn has lost that delay.
     if args.listen is not None:
-        heard = (audio[:, pair.start :] for audio in (pair.wet_channels, render(fit.model, pair)))
-        write_listening(args.listen, next(heard), next(heard), pair.sample_rate)
+        target, clone = pair.wet_channels, render(fit.model, pair)
+        heard = np.s_[:, pair.start :]
+        write_listening(args.listen, target[heard], clone[heard], pair.sample_rate)
     return finish(args, report, _print_report, started, (args.kind, pair, fit))
 
 

@@ -58,7 +58,7 @@ def fit_phaser(
     ('close', 4.0)
     """
     search = choose_search(form, method, epochs)
-    return fit_arrays(search, KIND, (dry, sample_rate), (wet, wet_sample_rate), holdout, progress)
+    return fit_arrays(search, KIND, dry, wet, sample_rate, wet_sample_rate, holdout, progress)
 
 
 def choose_search(form: str | None, method: str, epochs: int | None) -> Search:
