@@ -4,21 +4,18 @@ import argparse
 import dataclasses
 import importlib
 import inspect
+import pkgutil
 from unittest import mock
 
+import allpole
 from allpole.cli import main
 
-# The contents of `allpole_backends` may change: see docs/conventions.md.
-MODULES = [
-    "allpole",
-    "allpole.cli",
-    "allpole.compat",
-    "allpole.design",
-    "allpole.fitting",
-    "allpole.models",
-    "allpole.protocol",
-    "allpole.verify",
-]
+
+def public_modules():
+    """The contents of `allpole_backends` may change, so it is left out: see docs/conventions.md."""
+    found = [module.name for module in pkgutil.walk_packages(allpole.__path__, "allpole.")]
+    names = ["allpole", *(name for name in found if "._" not in name)]
+    return [name for name in names if hasattr(importlib.import_module(name), "__all__")]
 
 
 def describe_module(name):

@@ -1,13 +1,20 @@
 """The interface may grow, but nothing that was released may vanish, move or change its default."""
 
 import json
-from pathlib import Path
 
 import pytest
 
 from .describing import describe_commands, describe_module
+from .releases import RELEASES
 
-RELEASED = json.loads((Path(__file__).parent / "7d702f5" / "interface.json").read_text())
+RELEASED = {
+    name: json.loads((release.folder / "interface.json").read_text())
+    for name, release in RELEASES.items()
+}
+
+
+def each(part):
+    return [(release, name) for release in RELEASED for name in RELEASED[release][part]]
 
 
 def check_parameters(old, new, where):
@@ -48,14 +55,14 @@ def check_argument(was, now, where):
         assert set(was["choices"]) <= set(now["choices"]), f"{where} lost a choice"
 
 
-@pytest.mark.parametrize("module", RELEASED["modules"])
-def test_a_module_keeps_its_names_and_signatures(module):
-    check_names(RELEASED["modules"][module], describe_module(module), module)
+@pytest.mark.parametrize(("release", "module"), each("modules"))
+def test_a_module_keeps_its_names_and_signatures(release, module):
+    check_names(RELEASED[release]["modules"][module], describe_module(module), module)
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_a_command_keeps_its_arguments(command):
-    old, new = RELEASED["commands"][command], describe_commands()[command]
+@pytest.mark.parametrize(("release", "command"), each("commands"))
+def test_a_command_keeps_its_arguments(release, command):
+    old, new = RELEASED[release]["commands"][command], describe_commands()[command]
     count = len(old["positionals"])
     for was, now in zip(old["positionals"], new["positionals"][:count], strict=True):
         assert now["name"] == was["name"]

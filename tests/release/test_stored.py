@@ -1,8 +1,7 @@
-"""What users saved with release 7d702f5 still opens, and sounds as it did."""
+"""What users saved with each release still opens, and sounds as it did."""
 
 import gzip
 import io
-import json
 import shutil
 import subprocess
 import sys
@@ -17,78 +16,71 @@ import allpole_backends.torch  # noqa: F401  Registers the operators of exported
 from allpole import fitting, models
 
 from . import playing
-from .playing import BLANKS, EXCERPT, FOLDER, OTHER_RATE, RATE, play, unpickle
+from .playing import BLANKS, EXCERPT, OTHER_RATE, RATE, play
+from .releases import RELEASES, each
 
-with np.load(FOLDER / "sounds.npz") as stored:
-    SOUNDS = dict(stored)
-VALUES = json.loads((FOLDER / "values.json").read_text())
-EFFECTS = [name for name in BLANKS if f"offset/{name}" in SOUNDS]
-
-# Shares of the peak. Arithmetic may be reordered, and a filter here adds up its roundings over as
-# many as 1000 samples: 1000 eps in float32. Float64 also has room for the 12 digits in a file.
-TOLERANCES = {"float32": 1000 * np.finfo(np.float32).eps, "float64": 1e-10}
+each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=str)
 
 
 @pytest.fixture
-def x():
-    return torch.from_numpy(SOUNDS["input"]).double()
-
-
-def assert_sounds_like(sound, name):
-    expected = SOUNDS[name]
-    tolerance = TOLERANCES[expected.dtype.name] * np.abs(expected).max()
-    sound = torch.as_tensor(sound).detach().numpy()
-    np.testing.assert_allclose(sound, expected, rtol=0, atol=tolerance, strict=True)
+def x(release):
+    return torch.from_numpy(release.sounds["input"]).double()
 
 
 @pytest.mark.parametrize("rate", [RATE, OTHER_RATE])
-@pytest.mark.parametrize("name", playing.EFFECT_FILES)
-def test_an_effect_file(name, rate, x, tmp_path):
-    effect = models.load(FOLDER / f"{name}.json")
-    assert_sounds_like(effect.render(x[0], sample_rate=rate), f"file/{name}/{rate}")
-    written = playing.apply(name, x[0, :1000].numpy(), rate, tmp_path)
-    assert_sounds_like(written, f"apply/{name}/{rate}")
+@each("effect_files")
+def test_an_effect_file(release, name, rate, x, tmp_path):
+    effect = models.load(release.file(name))
+    release.assert_sounds_like(effect.render(x[0], sample_rate=rate), f"file/{name}/{rate}")
+    written = playing.apply(release.file(name), x[0, :1000].numpy(), rate, tmp_path)
+    release.assert_sounds_like(written, f"apply/{name}/{rate}")
 
 
-@pytest.mark.parametrize("name", playing.LINE_FILES)
-def test_a_line_file(name, tmp_path):
-    assert_sounds_like(models.load(FOLDER / f"{name}.json")(), f"file/{name}")
-    assert_sounds_like(playing.render(name, tmp_path), f"render/{name}")
+@each("line_files")
+def test_a_line_file(release, name, tmp_path):
+    release.assert_sounds_like(models.load(release.file(name))(), f"file/{name}")
+    release.assert_sounds_like(playing.render(release.file(name), tmp_path), f"render/{name}")
 
 
+@each_release
 @pytest.mark.parametrize("name", playing.ENCODER_FILES)
-def test_an_encoder_file(name, x):
-    assert_sounds_like(play(models.SynthEncoder.load(FOLDER / f"{name}.pt"), x), f"file/{name}")
+def test_an_encoder_file(release, name, x):
+    release.assert_sounds_like(
+        play(models.SynthEncoder.load(release.folder / f"{name}.pt"), x), f"file/{name}"
+    )
 
 
-def test_a_checkpoint_resumes(tmp_path):
-    losses = playing.resume(shutil.copy(FOLDER / "encoder-checkpoint.pt", tmp_path)).validation_mss
+@each_release
+def test_a_checkpoint_resumes(release, tmp_path):
+    checkpoint = shutil.copy(release.folder / "encoder-checkpoint.pt", tmp_path)
+    losses = playing.resume(checkpoint, release.unpickle("values")["NoteSet"]).validation_mss
     assert list(losses) == [0, 1, 2, 3]
     assert [losses[step] for step in range(3)] == [
-        *VALUES["EncoderTraining"]["validation_mss"].values()
+        *release.values["EncoderTraining"]["validation_mss"].values()
     ]
-    assert_sounds_like(np.float32(list(losses.values())), "resumed")
+    release.assert_sounds_like(np.float32(list(losses.values())), "resumed")
 
 
-@pytest.mark.parametrize("name", BLANKS)
-def test_a_state_dict(name, x):
+@each("modules")
+def test_a_state_dict(release, name, x):
     module = BLANKS[name]()
-    module.load_state_dict(unpickle(f"{name}.weights", weights_only=True))
-    assert_sounds_like(play(module, x), f"module/{name}")
+    module.load_state_dict(release.unpickle(f"{name}.weights", weights_only=True))
+    release.assert_sounds_like(play(module, x), f"module/{name}")
     if isinstance(module, models.Compressor):
-        assert module.offset_samples == SOUNDS[f"offset/{name}"]
+        assert module.offset_samples == release.sounds[f"offset/{name}"]
 
 
-@pytest.mark.parametrize("name", BLANKS)
-def test_a_whole_module(name, x):
-    module = unpickle(f"{name}.whole")
+@each("modules")
+def test_a_whole_module(release, name, x):
+    module = release.unpickle(f"{name}.whole")
     assert type(module) is type(BLANKS[name]())
-    assert_sounds_like(play(module, x), f"module/{name}")
-    if name in EFFECTS:
-        assert module.offset_samples == SOUNDS[f"offset/{name}"]
+    release.assert_sounds_like(play(module, x), f"module/{name}")
+    if f"offset/{name}" in release.sounds:
+        assert module.offset_samples == release.sounds[f"offset/{name}"]
 
 
-def test_whole_modules_open_where_only_torch_is_imported(x, tmp_path):
+@each_release
+def test_whole_modules_open_where_only_torch_is_imported(release, x, tmp_path):
     script = """
 import gzip, io, pathlib, sys, torch
 folder, scratch, *names = sys.argv[1:]
@@ -98,19 +90,16 @@ for name in names:
     sounds.append(torch.load(io.BytesIO(content), weights_only=False)(x).detach())
 torch.save(sounds, pathlib.Path(scratch, "sounds.pt"))
 """
-    names = ["compressor-default-float64", "phaser-drift", "phaser-paper"]
+    names = release.trainable
     torch.save(x[:, :EXCERPT], tmp_path / "x.pt")
-    subprocess.run([sys.executable, "-c", script, FOLDER, tmp_path, *names], check=True)
+    subprocess.run([sys.executable, "-c", script, release.folder, tmp_path, *names], check=True)
     for name, sound in zip(names, torch.load(tmp_path / "sounds.pt"), strict=True):
-        assert_sounds_like(sound, f"module/{name}")
+        release.assert_sounds_like(sound, f"module/{name}")
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["compressor-default-float64", "compressor-paper-float64", "phaser-drift", "phaser-paper"],
-)
-def test_a_whole_effect_trains_and_saves_again(name, x, tmp_path):
-    effect = unpickle(f"{name}.whole")
+@each("trainable")
+def test_a_whole_effect_trains_and_saves_again(release, name, x, tmp_path):
+    effect = release.unpickle(f"{name}.whole")
     before = play(effect, x).square().mean()
     before.backward()
     with torch.no_grad():
@@ -122,43 +111,59 @@ def test_a_whole_effect_trains_and_saves_again(name, x, tmp_path):
     torch.testing.assert_close(again.render(x), effect.render(x), rtol=0, atol=1e-10)
 
 
-def test_a_whole_loss(x):
-    loss = unpickle("stft-loss")
+@each_release
+def test_a_whole_loss(release, x):
+    loss = release.unpickle("stft-loss")
     assert type(loss) is fitting.STFTLoss
-    assert_sounds_like(loss(x[1, :EXCERPT]), "stft-loss")
+    release.assert_sounds_like(loss(x[1, :EXCERPT]), "stft-loss")
 
 
-@pytest.mark.parametrize("name", playing.EFFECT_FILES)
-def test_a_stream_goes_on_from_its_state(name, x):
-    effect = models.load(FOLDER / f"{name}.json")
-    assert_sounds_like(playing.stream_on(effect, x, unpickle("states")[name]), f"stream/{name}")
+@each("effect_files")
+def test_a_stream_goes_on_from_its_state(release, name, x):
+    effect = models.load(release.file(name))
+    release.assert_sounds_like(
+        playing.stream_on(effect, x, release.unpickle("states")[name]), f"stream/{name}"
+    )
 
 
-@pytest.mark.parametrize("name", VALUES)
-def test_a_value_keeps_its_class_and_fields(name):
-    value = unpickle("values")[name]
+@each("plain_effects")
+def test_an_effect_made_without_torch_goes_on_from_its_state(release, name, x):
+    effect, state = release.unpickle("plain-effects")[name]
+    release.assert_sounds_like(playing.stream_on(effect, x.numpy(), state), f"stream/{name}")
+
+
+@each("values")
+def test_a_value_keeps_its_class_and_fields(release, name):
+    value = release.unpickle("values")[name]
     home = next(m for m in (allpole, allpole.protocol, models, fitting) if name in m.__all__)
     assert type(value) is getattr(home, name)
-    assert playing.plain(value, like=VALUES[name]) == VALUES[name]
+    assert playing.plain(value, like=release.values[name]) == release.values[name]
     assert repr(value)
 
 
-def test_results_still_work(x):
-    values = unpickle("values")
-    assert_sounds_like(play(values["EffectFit"].model, x), "module/phaser")
-    assert_sounds_like(values["SynthFit"].model(), "value/SynthFit")
-    assert values["SynthFit"].mss == VALUES["SynthFit"]["note_mss"][0]
+@each_release
+def test_results_still_work(release, x):
+    values = release.unpickle("values")
+    release.assert_sounds_like(play(values["EffectFit"].model, x), "module/phaser")
+    release.assert_sounds_like(values["SynthFit"].model(), "value/SynthFit")
+    assert values["SynthFit"].mss == release.values["SynthFit"]["note_mss"][0]
     assert values["EncoderTraining"].best_step in range(3)
     assert values["StabilityReport"].stable
 
 
+@each("filter_programs")
+def test_the_source_of_a_program_still_agrees_with_it(release, name, x):
+    sound = playing.FILTER_PROGRAMS[name]()(*playing.program_inputs(name, x))
+    release.assert_sounds_like(sound, f"program-{name}")
+
+
 @pytest.mark.xdist_group("tracing")  # One process pays for importing the compiler.
-@pytest.mark.parametrize("name", playing.PROGRAMS)
-def test_an_exported_program_plays_and_gives_gradients(name, x):
-    content = gzip.decompress((FOLDER / f"{name}.pt2.gz").read_bytes())
+@each("programs")
+def test_an_exported_program_plays_and_gives_gradients(release, name, x):
+    content = gzip.decompress((release.folder / f"program-{name}.pt2.gz").read_bytes())
     inputs = [tensor.requires_grad_() for tensor in playing.program_inputs(name, x)]
     sound = torch.export.load(io.BytesIO(content)).module()(*inputs)
-    assert_sounds_like(sound, name)
+    release.assert_sounds_like(sound, f"program-{name}")
     for gradient in torch.autograd.grad(sound.square().sum(), inputs):
         assert gradient.isfinite().all()
         assert gradient.any()

@@ -1,4 +1,5 @@
-// A small CLAP host, which follows the same scripts as driver.cpp. "play" starts the transport.
+// A small CLAP host, which follows the same scripts as driver.cpp. "play" starts the transport,
+// "turn" takes a knob's ID, and "list" prints the plug-in's ID and then a row for each knob.
 
 #include <dlfcn.h>
 
@@ -11,12 +12,31 @@
 
 #include "clap/entry.h"
 #include "clap/ext/latency.h"
+#include "clap/ext/params.h"
 #include "clap/plugin-factory.h"
 
-static std::vector<clap_event_midi_t> events;
+union Event {
+  clap_event_header_t header;
+  clap_event_midi_t midi;
+  clap_event_param_value_t turn;
+};
+
+static std::vector<Event> events;
 
 static void check(bool is_true) {
   if (!is_true) std::abort();
+}
+
+static void list(const clap_plugin_t* plugin) {
+  const auto* knobs =
+      static_cast<const clap_plugin_params_t*>(plugin->get_extension(plugin, CLAP_EXT_PARAMS));
+  std::puts(plugin->desc->id);
+  for (uint32_t index = 0; index < knobs->count(plugin); ++index) {
+    clap_param_info_t knob{};
+    check(knobs->get_info(plugin, index, &knob));
+    std::printf("%u\t%s\t%s\t%.9g\t%.9g\t%.9g\n", knob.id, knob.module, knob.name, knob.min_value,
+                knob.max_value, knob.default_value);
+  }
 }
 
 int main(int, char** arguments) {
@@ -53,9 +73,15 @@ int main(int, char** arguments) {
     if (word == "reset") plugin->reset(plugin);
     if (word == "play") transport.flags = CLAP_TRANSPORT_IS_PLAYING;
     if (int status, key, velocity; word == "midi" && std::cin >> status >> key >> velocity) {
-      events.push_back({{sizeof(clap_event_midi_t), 0, 0, CLAP_EVENT_MIDI, 0},
-                        0, {uint8_t(status), uint8_t(key), uint8_t(velocity)}});
+      events.emplace_back().midi = {{sizeof(clap_event_midi_t), 0, 0, CLAP_EVENT_MIDI, 0},
+                                    0, {uint8_t(status), uint8_t(key), uint8_t(velocity)}};
     }
+    if (double knob, value; word == "turn" && std::cin >> knob >> value) {
+      events.emplace_back().turn = {
+          {sizeof(clap_event_param_value_t), 0, 0, CLAP_EVENT_PARAM_VALUE, 0},
+          clap_id(knob), nullptr, -1, -1, -1, -1, value};
+    }
+    if (word == "list") list(plugin);
     if (uint32_t frames; word == "run" && std::cin >> frames) {
       std::vector<double> wide(2 * frames);
       check(std::fread(wide.data(), 8, wide.size(), input) == wide.size());
