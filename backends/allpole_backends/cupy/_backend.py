@@ -1,5 +1,6 @@
 """The protocol's methods: allocate the results, and queue the kernels that fill them."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -7,7 +8,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from allpole.protocol import Array, Backend, Timing
-from allpole_backends.cupy import _recursion, _taps
+from allpole_backends.cupy import _recursion, _taps, _verdicts
 from allpole_backends.cupy._launcher import Launcher
 from allpole_backends.cupy._operands import timeline
 
@@ -26,12 +27,26 @@ def _on_its_device(method: _Method) -> _Method:
 
 
 class KernelBackend(Backend):
-    """The CUDA kernels on any launcher. No method waits for the device or reads from it."""
+    """The CUDA kernels on any launcher. No filter waits for the device or reads from it."""
 
     def __init__(
-        self, launcher: Launcher, rule: _recursion.ChunkRule = _recursion.chunk_length
+        self,
+        launcher: Launcher,
+        devices: _verdicts.Devices,
+        rule: _recursion.ChunkRule = _recursion.chunk_length,
     ) -> None:
-        self._launcher, self._rule = launcher, rule
+        self._launcher, self._devices, self._rule = launcher, devices, rule
+        self._faults: dict[int, str | None] = {}
+
+    def device_fault(self, index: int) -> str | None:
+        """Say which path is wrong on a device, by how much and what to do, or return None.
+
+        The first call for a device compares every path with the reference, unless an earlier
+        process saw this build pass there. Later calls cost one look-up.
+        """
+        if index not in self._faults:
+            self._faults[index] = _verdicts.fault(index, self._devices, self._launcher, self._with)
+        return self._faults[index]
 
     @_on_its_device
     def forward(self, x: Array, a: Array, state: Array, timing: Timing) -> Array:
@@ -52,6 +67,15 @@ class KernelBackend(Backend):
             launcher, grad_x, y, state, a.shape, time, feedback=True
         )
         return grad_x, grad_a, grad_state
+
+    @_on_its_device
+    def tangent(
+        self, dx: Array, da: Array, dstate: Array, a: Array, y: Array, state: Array, timing: Timing
+    ) -> Array:
+        drive = self._output(dx, da.shape[:-2], y.shape[:-1], state.shape[:-1])
+        time = timeline(timing, dx.shape[-1], da)
+        _taps.tangent_drive(self._launcher, dx, da, y, state, drive, time)
+        return self.forward(drive, a, dstate, timing)
 
     @_on_its_device
     def fir(self, x: Array, b: Array, state: Array, timing: Timing) -> Array:
@@ -79,11 +103,30 @@ class KernelBackend(Backend):
         _recursion.smooth(self._launcher, self._rule, x, attack, release, state, y)
         return y
 
-    # The generic versions add only element-wise operations and sums to the methods above.
-    tangent = _on_its_device(Backend.tangent)
+    @_on_its_device
+    def smooth_adjoint(
+        self, grad_y: Array, x: Array, attack: Array, release: Array, y: Array, state: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        slopes = _taps.smooth_slopes(self._launcher, x, attack, release, y, state)
+        a, c = slopes[0, ..., None], slopes[1, ..., None]
+        grad, _, grad_state = self.adjoint(grad_y, a, y, state, Timing(), False)
+        shape, time = (*y.shape[:-1], 1, 1), timeline(Timing(), y.shape[-1], state[..., None])
+        grad_attack, grad_release = (
+            _taps.coefficient_gradient(
+                self._launcher, grad, slope, state, shape, time, feedback=False
+            )[..., 0]
+            for slope in (slopes[2], slopes[3])
+        )
+        return self.fir(grad, c, state[..., :0], Timing()), grad_attack, grad_release, grad_state
+
+    # The generic versions add only copies to the methods above.
     iir_adjoint = _on_its_device(Backend.iir_adjoint)
     sections = _on_its_device(Backend.sections)
-    smooth_adjoint = _on_its_device(Backend.smooth_adjoint)
+
+    def _with(self, launcher: Launcher, rule: _recursion.ChunkRule) -> Backend:
+        backend = copy.copy(self)
+        backend._launcher, backend._rule = launcher, rule
+        return backend
 
     def _output(self, x: Array, *batches: tuple[int, ...]) -> Array:
         batch = np.broadcast_shapes(x.shape[:-1], *batches)
@@ -103,11 +146,11 @@ class CupyBackend(KernelBackend):
         # Imported late, so that the launch code can be tested where CuPy cannot be imported.
         from allpole_backends.cupy import _device
 
-        super().__init__(_device.CupyLauncher())
+        super().__init__(_device.CupyLauncher(), _device.CupyDevices())
         self._device = _device
 
     def unavailable_reason(self) -> str | None:
-        return self._device.unavailable_reason()
+        return self._device.unavailable_reason() or self.device_fault(self._device.current_index())
 
     def from_numpy(self, array: Array) -> Array:
         return self._device.cupy.asarray(array)

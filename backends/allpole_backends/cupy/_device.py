@@ -1,7 +1,10 @@
 """Every call that the backend makes to CuPy."""
 
 import functools
-from contextlib import AbstractContextManager
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
 from typing import Any
 
 import cupy
@@ -10,6 +13,7 @@ import numpy as np
 from allpole.protocol import Array
 from allpole_backends.cupy._kernels import OPTIONS, Kernel, source
 from allpole_backends.cupy._launcher import Launcher
+from allpole_backends.cupy._verdicts import Devices
 
 _PROBE = 'extern "C" __global__ void probe() {}'
 
@@ -27,8 +31,40 @@ class CupyLauncher(Launcher):
         return array.data.ptr
 
     def enqueue(self, kernel: Kernel, blocks: int, arguments: tuple[Any, ...]) -> None:
-        function = _compile(kernel, cupy.cuda.runtime.getDevice())
+        function = _compile(kernel, current_index())
         function((blocks,), (kernel.threads,), arguments)
+
+
+class CupyDevices(Devices):
+    def build(self, index: int) -> tuple[object, ...]:
+        runtime = cupy.cuda.runtime
+        properties = runtime.getDeviceProperties(index)
+        device = (properties[key] for key in ("name", "major", "minor"))
+        cuda = cupy.cuda.nvrtc.getVersion(), runtime.runtimeGetVersion(), runtime.driverGetVersion()
+        return runtime.deviceGetPCIBusId(index), *device, cupy.__version__, *cuda
+
+    @contextmanager
+    def isolated(self, index: int) -> Iterator[None]:
+        # A pool of its own gives its memory back to the driver as soon as it is dropped.
+        with cupy.cuda.Device(index), cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc):
+            # Leaving a stream's `with` block could forget a stream that the caller chose by `use`.
+            callers, own = cupy.cuda.get_current_stream(), cupy.cuda.Stream(non_blocking=True)
+            own.use()
+            try:
+                yield
+            finally:
+                callers.use()
+
+    def folder(self) -> Path | None:
+        """Beside CuPy's compiled kernels, under the same settings."""
+        if os.environ.get("CUPY_CACHE_IN_MEMORY") == "1":
+            return None
+        cache = os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache")
+        return Path(cache, "allpole-passes")
+
+
+def current_index() -> int:
+    return cupy.cuda.runtime.getDevice()
 
 
 @functools.cache

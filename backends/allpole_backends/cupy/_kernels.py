@@ -10,7 +10,7 @@ import numpy as np
 OPTIONS = ("--std=c++17", "--fmad=false")
 WARP = 32
 
-_C_TYPES = {"f": "float", "d": "double", "F": "Complex<float>", "D": "Complex<double>"}
+_C_TYPES = {"f": "Single", "d": "double", "F": "Complex<Single>", "D": "Complex<double>"}
 _INCLUDE = re.compile(r'^#include "(.+)"$', re.MULTILINE)
 
 

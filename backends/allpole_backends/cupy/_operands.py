@@ -43,6 +43,7 @@ class Links(NamedTuple):
     transitions: Array | None = None
     drives: Array | None = None
     starts: Array | None = None
+    first_moving: Array | None = None
 
 
 class Reduction(NamedTuple):
@@ -93,7 +94,7 @@ _LAYOUTS = {
     Strided: _layout(f"4q{16 * MAX_AXES}s"),
     Timeline: _layout("3qd"),
     Chunks: _layout("5q"),
-    Links: _layout("3q"),
+    Links: _layout("4q"),
     Reduction: _layout("6q"),
 }
 _PLAIN = (int, float, bytes)

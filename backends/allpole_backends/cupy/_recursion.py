@@ -27,7 +27,7 @@ _STATE_BYTES_IN_REGISTERS = 256
 
 
 class _Pass(IntEnum):
-    PROBE, WRITE, CORRECT = range(3)
+    PROBE, REST, WRITE, CORRECT = range(4)
 
 
 def chunk_length(rows: int, length: int, order: int) -> int:
@@ -77,7 +77,8 @@ def recurse(
         )
         return
 
-    links = _links(launcher, chunks, order, precise)
+    first_moving = launcher.empty((rows,), np.dtype(np.int64))
+    links = _links(launcher, chunks, order, precise)._replace(first_moving=first_moving)
     ends = launcher.empty((rows, chunks.per_row, order), precise)
 
     def run(chunks: Chunks, kind: _Pass) -> None:
@@ -89,6 +90,7 @@ def recurse(
     transitions = instantiate("recursion.cu", "find_transitions", WARP, dtype, order, reverse)
     launcher.launch(transitions, rows * chunks.per_row, WARP // order, a, time, chunks, links)
     run(chunks, _Pass.PROBE)
+    run(chunks, _Pass.REST)
     corrections = DOUBLE_CORRECTIONS if dtype == precise else SINGLE_CORRECTIONS
     for kind in [_Pass.WRITE] + [_Pass.CORRECT] * corrections:
         chunks = _scan(launcher, chunks, links, order, precise)

@@ -1,4 +1,4 @@
-"""Launches the kernels with no recursion: the FIR filter, and the gradients in coefficients."""
+"""Launches the kernels with no recursion: the FIR filter, and what the derivatives need."""
 
 import math
 
@@ -29,6 +29,28 @@ def fir_transposed(
     operands = [strided(array, batch) for array in (grad_y, b, grad_state, grad_x)]
     kernel = instantiate("taps.cu", "fir_transposed", _BLOCK, grad_x.dtype)
     launcher.launch(kernel, items, _BLOCK, *operands, time, math.prod(batch), grad_state.shape[-1])
+
+
+def tangent_drive(
+    launcher: Launcher, dx: Array, da: Array, y: Array, state: Array, drive: Array, time: Timeline
+) -> None:
+    """Fill `drive` with the signal whose filtering is the tangent."""
+    batch = drive.shape[:-1]
+    operands = [strided(array, batch) for array in (dx, da, y, state)]
+    kernel = instantiate("taps.cu", "tangent_drive", _BLOCK, drive.dtype)
+    rows, order = math.prod(batch), da.shape[-1]
+    launcher.launch(kernel, drive.size, _BLOCK, *operands, drive, time, rows, order)
+
+
+def smooth_slopes(
+    launcher: Launcher, x: Array, attack: Array, release: Array, y: Array, state: Array
+) -> Array:
+    """Return each step's linear coefficient, and its derivatives in x, attack and release."""
+    batch, slopes = y.shape[:-1], launcher.empty((4, *y.shape), y.dtype)
+    operands = [strided(array, batch) for array in (x, attack, release, y, state)]
+    kernel = instantiate("taps.cu", "smooth_slopes", _BLOCK, y.dtype)
+    launcher.launch(kernel, y.size, _BLOCK, *operands, slopes, y.shape[-1], math.prod(batch))
+    return slopes
 
 
 def coefficient_gradient(

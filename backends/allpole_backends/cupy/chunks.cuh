@@ -40,12 +40,15 @@ struct Links {
   W* transitions;  // (rows, chunks, M, M), column by column.
   W* drives;       // (rows, chunks, M)
   W* starts;       // (rows, chunks, M)
+  // For each row, the first chunk to leave the state that chunk 0 ends in. Null if unknown.
+  Index* first_moving;
 };
 
 // Whether the jump in state between two chunks is no more than rounding to `T` at `scale` could
-// cause. False if anything is NaN or infinite.
+// cause. Subnormal numbers round as the smallest normal one does. False for NaN and infinity.
 template <class T>
-__device__ bool within_rounding(double jump, double scale) {
-  const double allowed = 2 * Number<T>::kEpsilon * scale + Number<T>::kSmallestNormal;
+__device__ bool within_rounding(double jump, double scale, double roundings = 1) {
+  const double allowed =
+      2 * roundings * Number<T>::kEpsilon * (scale + Number<T>::kSmallestNormal);
   return jump - allowed <= 0 && allowed - allowed == 0;
 }

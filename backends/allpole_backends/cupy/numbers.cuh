@@ -3,6 +3,7 @@
 // Every fused multiply-add is written out and the compiler is told to add none, so the rounding
 // is the same on every device, and on the CPU in the tests.
 #pragma once
+#include "single.cuh"
 
 using Index = long long;
 
@@ -57,7 +58,6 @@ __device__ Complex<R> operator-(Complex<R> z) {
 }
 
 // u * v + w
-__device__ inline float multiply_add(float u, float v, float w) { return fmaf(u, v, w); }
 __device__ inline double multiply_add(double u, double v, double w) { return fma(u, v, w); }
 template <class R>
 __device__ Complex<R> multiply_add(R u, Complex<R> v, Complex<R> w) {

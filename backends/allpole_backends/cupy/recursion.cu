@@ -67,29 +67,47 @@ __global__ void __launch_bounds__(kWarp)
 }
 
 enum class Pass : Index {
-  kProbe,    // From rest, with no output: finds each chunk's zero-state response.
+  kProbe,    // From silence, with no output: finds each chunk's zero-state response.
+  kRest,     // From the first chunk's end, with no output: finds the chunks that stay there.
   kWrite,    // From the scanned states. With one chunk a row, this is the sequential filter.
   kCorrect,  // With no input, from the scanned errors, adding to the output. `x` is `y`.
 };
+
+// Jumps and corrections are held this much larger, so that they keep their digits even where the
+// signal is subnormal. A power of two changes no other rounding.
+[[maybe_unused]] constexpr double kMagnified = 0x1p52;
+
+template <class W>
+__device__ W scaled(W value, double factor) {
+  return multiply_add(factor, value, W{});
+}
+
+template <class W, int M>
+__device__ bool equal(const W (&state)[M], const W* other) {
+  bool same = true;
+#pragma unroll
+  for (int i = 0; i < M; ++i) same &= magnitude(state[i] - other[i]) == 0;
+  return same;
+}
 
 // Leaves the jump from this chunk's end to the next one's start as the drive of the next scan,
 // and returns whether it is too small to matter. `ends` adds up the end states of the passes.
 template <class T, class W, int M>
 __device__ bool record_jump(const W (&state)[M], Index item, bool correcting, const Links<W>& links,
                             W* ends) {
-  double jump = 0, scale = 0;
+  bool small = true;
 #pragma unroll
   for (int i = 0; i < M; ++i) {
     const Index entry = item * M + i;
-    const W end = correcting ? ends[entry] + state[i] : state[i];
+    const W end = correcting ? ends[entry] + scaled(state[i], 1 / kMagnified) : state[i];
     const W step = state[i] - links.starts[entry + M];
-    const W drive = correcting ? links.drives[entry] + step : step;
+    const W drive = correcting ? links.drives[entry] + step : scaled(step, kMagnified);
     ends[entry] = end;
     links.drives[entry] = drive;
-    jump += magnitude(drive);
-    scale += magnitude(end);
+    // Entry by entry, since a loud one may have no part in the future of a quiet one.
+    small &= within_rounding<T>(magnitude(drive) / kMagnified, magnitude(end));
   }
-  return within_rounding<T>(jump, scale);
+  return small;
 }
 
 // Runs each chunk on a thread of its own. `boundary` is the filter's first state, which is read,
@@ -105,18 +123,20 @@ __global__ void __launch_bounds__(kWarp)
   // The batch path is the only one in single precision, and should hold no double arithmetic.
   constexpr bool kChunked = sizeof(W) == sizeof(Wide<T>);
   const bool correcting = kChunked && pass == Pass::kCorrect;
+  const bool resting = kChunked && pass == Pass::kRest, writing = pass >= Pass::kWrite;
 
   for (Index base = first_item(kWarp); base < chunks.total(); base += grid_items(kWarp)) {
     const Index item = base + slot, row = item / chunks.per_row, chunk = item % chunks.per_row;
-    const bool active = chunks.needed(row);
-    auto remaining = chunks.samples<Reverse>(row, chunk, time.length);
+    const bool active = chunks.needed(row) && !(resting && chunk == 0);
+    auto remaining = chunks.samples<Reverse>(active ? row : chunks.rows, chunk, time.length);
     const Index x_origin = x.origin(row), a_origin = a.origin(row), y_origin = y.origin(row);
     const Index boundary_origin = boundary.origin(row);
 
     W state[M] = {}, taps[M];
     if (active && chunk > 0 && pass != Pass::kProbe) {
+      const W* start = resting ? links.drives + (item - chunk) * M : links.starts + item * M;
 #pragma unroll
-      for (int i = 0; i < M; ++i) state[i] = links.starts[item * M + i];
+      for (int i = 0; i < M; ++i) state[i] = start[i];
     } else if (active && chunk == 0 && !Reverse && !correcting) {
 #pragma unroll
       for (int i = 0; i < M; ++i) state[i] = convert<W>(boundary.at(boundary_origin, i));
@@ -139,6 +159,7 @@ __global__ void __launch_bounds__(kWarp)
         W output = advance<Reverse>(correcting ? W{} : convert<W>(sample), taps, state);
         if constexpr (kChunked) {
           if (correcting) {
+            output = scaled(output, 1 / kMagnified);
             peak_correction = larger(peak_correction, magnitude(output));
             output = output + convert<W>(sample);
             peak_output = larger(peak_output, magnitude(output));
@@ -146,24 +167,36 @@ __global__ void __launch_bounds__(kWarp)
         }
         sample = convert<T>(output);
       }
+      if constexpr (kChunked) {
+        if (resting && stretch.count && !equal(state, links.drives + (item - chunk) * M)) {
+          atomicMin(&links.first_moving[row], chunk);
+          remaining = {0, 0};
+        }
+      }
       __syncthreads();
-      if (pass != Pass::kProbe) signal.store(y);
+      if (writing) signal.store(y);
     }
-    if (!active) continue;
+    if (!active || resting) continue;
 
     const bool last = chunk == chunks.per_row - 1;
-    if (Reverse && last && pass != Pass::kProbe) {
+    if (Reverse && last && writing) {
 #pragma unroll
       for (int i = 0; i < M; ++i) {
         T& entry = boundary.at(boundary_origin, i);
-        entry = convert<T>(correcting ? convert<W>(entry) + state[i] : state[i]);
+        if constexpr (kChunked) {
+          if (correcting) state[i] = convert<W>(entry) + scaled(state[i], 1 / kMagnified);
+        }
+        entry = convert<T>(state[i]);
       }
     }
     if constexpr (kChunked) {
       if (pass == Pass::kProbe) {
 #pragma unroll
         for (int i = 0; i < M; ++i) links.drives[item * M + i] = state[i];
-        if (chunk == 0) chunks.pending[row] = 1;
+        if (chunk == 0) {
+          chunks.pending[row] = 1;
+          links.first_moving[row] = chunks.per_row;
+        }
       } else if (!last && !record_jump<T>(state, item, correcting, links, ends)) {
         chunks.request_next_round(row);
       }

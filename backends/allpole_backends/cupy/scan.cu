@@ -20,6 +20,8 @@ __global__ void __launch_bounds__(kWarp) scan_chunks(const Chunks chunks, const 
 
   for (Index row = first_item(1); row < chunks.rows; row += grid_items(1)) {
     if (!chunks.needed(row)) continue;  // The same for the whole block: no one writes it now.
+    // At rest the plain recursion can be exact, where a transition and a drive would drift.
+    const Index first_moving = links.first_moving ? links.first_moving[row] : 1;
     W start = {};
     if (entry < M) links.starts[row * chunks.per_row * M + entry] = start;
     for (Index done = 0; done < chunks.per_row - 1; done += kGroup) {
@@ -32,10 +34,14 @@ __global__ void __launch_bounds__(kWarp) scan_chunks(const Chunks chunks, const 
 #pragma unroll 1
       for (int chunk = 0; chunk < count; ++chunk) {
         if (entry < M) {
-          start = drives[chunk * M + entry];
+          if (done + chunk >= first_moving) {
+            start = drives[chunk * M + entry];
 #pragma unroll
-          for (int i = chunk * M; i < (chunk + 1) * M; ++i) {
-            start = multiply_add(transitions[i * M + entry], starts[i], start);
+            for (int i = chunk * M; i < (chunk + 1) * M; ++i) {
+              start = multiply_add(transitions[i * M + entry], starts[i], start);
+            }
+          } else if (done + chunk == 0) {
+            start = drives[entry];
           }
           starts[(chunk + 1) * M + entry] = start;
         }

@@ -20,10 +20,10 @@ __global__ void __launch_bounds__(kWarp)
     const Index x_origin = x.origin(row), y_origin = y.origin(row);
     W falling = 0, rising = 0, start = 0;
     if (active) {
-      falling = attack.at(attack.origin(row), 0);
-      rising = release.at(release.origin(row), 0);
+      falling = convert<W>(attack.at(attack.origin(row), 0));
+      rising = convert<W>(release.at(release.origin(row), 0));
       const bool scanned = chunk > 0 && chunks.round > 0;
-      start = scanned ? links.starts[item] : state.at(state.origin(row), 0);
+      start = scanned ? links.starts[item] : convert<W>(state.at(state.origin(row), 0));
     }
 
     // The rounding errors that the filter still remembers: how many, and the scale of the largest.
@@ -35,11 +35,12 @@ __global__ void __launch_bounds__(kWarp)
       signal.load(x, kTileSteps<T>);
       __syncthreads();
       for (int step = 0; step < stretch.count; ++step) {
-        const W input = signal.own(step), c = input < output ? falling : rising, kept = 1 - c;
+        const W input = convert<W>(signal.own(step));
+        const W c = input < output ? falling : rising, kept = 1 - c;
         output = multiply_add(kept, output, c * input);
         signal.own(step) = convert<T>(output);
         if (linked) {
-          slope *= kept;
+          slope = slope * kept;
           roundings = multiply_add(kept * kept, roundings, W{1});
           scale = larger(kept * scale, larger(output, -output));
         }
@@ -54,8 +55,8 @@ __global__ void __launch_bounds__(kWarp)
     links.drives[item] = chunk == 0 ? output : multiply_add(-slope, start, output);
     if (chunks.round == 0) {
       if (chunk == 0) chunks.pending[row] = 1;
-    } else if (!within_rounding<T>(magnitude(output - links.starts[item + 1]),
-                                   scale * sqrt(double{roundings}))) {
+    } else if (!within_rounding<T>(magnitude(convert<double>(output - links.starts[item + 1])),
+                                   convert<double>(scale), sqrt(convert<double>(roundings)))) {
       chunks.request_next_round(row);
     }
   }

@@ -1,4 +1,5 @@
-// The pieces with no recursion: the FIR filter, its transpose, and the gradient in coefficients.
+// The pieces with no recursion: the FIR filter, its transpose, and what the derivatives need.
+// None is left to CuPy's own operations, which flush subnormal numbers to zero.
 #include "operands.cuh"
 
 constexpr int kBlock = 256;
@@ -37,6 +38,43 @@ __global__ void __launch_bounds__(kBlock, kResidentBlocks)
       sum = multiply_add(conjugate(tap), grad_y.at(y_origin, n), sum);
     }
     History<T>(grad_x, grad_state, row)[source] = sum;
+  }
+}
+
+// A thread computes one sample of `dx[n] - sum(da[n, i-1] * y[n-i])`, which drives the tangent.
+template <class T>
+__global__ void __launch_bounds__(kBlock, kResidentBlocks)
+    tangent_drive(const Strided<T> dx, const Strided<T> da, const Strided<T> y,
+                  const Strided<T> state, T* drive, const Timeline time, const Index rows,
+                  const Index order) {
+  const Index total = rows * time.length;
+  for (Index item = first_item(kBlock) + thread_rank(); item < total; item += grid_items(kBlock)) {
+    const Index row = item / time.length, n = item % time.length;
+    const History<T> outputs(y, state, row);
+    const Taps<T> changes(da, da.origin(row), time, n);
+    T sum = {};
+    for (Index i = 0; i < order; ++i) sum = multiply_add(changes[i], outputs[n - 1 - i], sum);
+    drive[item] = dx.at(dx.origin(row), n) - sum;
+  }
+}
+
+// A thread computes the derivatives of one step of the attack/release filter. `slopes` is
+// (4, rows, length): the coefficient of the linear filter, then those in x, attack and release.
+template <class T>
+__global__ void __launch_bounds__(kBlock, kResidentBlocks)
+    smooth_slopes(const Strided<T> x, const Strided<T> attack, const Strided<T> release,
+                  const Strided<T> y, const Strided<T> state, T* slopes, const Index length,
+                  const Index rows) {
+  const Index total = rows * length;
+  for (Index item = first_item(kBlock) + thread_rank(); item < total; item += grid_items(kBlock)) {
+    const Index row = item / length, n = item % length;
+    const T input = x.at(x.origin(row), n), previous = History<T>(y, state, row)[n - 1];
+    const bool attacking = input < previous;
+    const T c = attacking ? attack.at(attack.origin(row), 0) : release.at(release.origin(row), 0);
+    slopes[item] = c - 1;
+    slopes[total + item] = c;
+    slopes[2 * total + item] = attacking ? input - previous : T{};
+    slopes[3 * total + item] = attacking ? T{} : input - previous;
   }
 }
 

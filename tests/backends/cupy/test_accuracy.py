@@ -28,7 +28,7 @@ BEYOND_CORRECTION = ("four poles at 0.995", "four poles at 0.999", "Butterworth,
 
 
 @pytest.mark.parametrize("adjoint", [False, True], ids=["forward", "adjoint"])
-@pytest.mark.parametrize("length", [2048, 20_000])
+@pytest.mark.parametrize("length", [2048, pytest.param(20_000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("name", "dtype"), FILTERS)
 def test_default_path_is_within_ten_times_the_sequential_error(name, dtype, length, adjoint):
     errors = measure(*example(name, dtype, length), adjoint=adjoint)
@@ -36,6 +36,7 @@ def test_default_path_is_within_ten_times_the_sequential_error(name, dtype, leng
     assert errors.corrections is not None or name in BEYOND_CORRECTION
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_narrow_resonances_on_other_signals(seed):
     rng = np.random.default_rng(seed)

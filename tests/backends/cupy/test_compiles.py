@@ -4,18 +4,22 @@ import os
 import re
 import shutil
 import subprocess
-from pathlib import Path
 
 import pytest
 
-import allpole_backends.cupy
-from allpole_backends.cupy._kernels import OPTIONS
-from support.cuda_harness import HarnessBackend, RecordingLauncher, short_chunks, whole_rows
+from allpole_backends.cupy._kernels import OPTIONS, Kernel
+from support.cuda_harness import (
+    FILES,
+    FOLDER,
+    HarnessBackend,
+    RecordingLauncher,
+    defined_kernels,
+    short_chunks,
+    whole_rows,
+)
 from support.cuda_harness.comparison import calls
 from support.cuda_harness.nvrtc import compile_kernel
 
-FOLDER = Path(allpole_backends.cupy.__file__).parent
-FILES = sorted(path.name for path in FOLDER.glob("*.cu"))
 TYPES = ("float32", "float64", "complex64", "complex128")
 
 # Order 8 needs the most registers of those that must not spill; 16 and 32, the most shared memory.
@@ -56,11 +60,16 @@ def architectures():
 
 
 def test_every_kernel_is_asked_for():
-    text = "".join((FOLDER / file).read_text() for file in FILES)
-    defined = set(re.findall(r"__global__ void __launch_bounds__\(.+\)\s+(\w+)", text))
-    assert defined == {kernel.expression.partition("<")[0] for kernel in KERNELS}
+    assert defined_kernels() == {kernel.expression.partition("<")[0] for kernel in KERNELS}
 
 
+def test_cupys_options_would_flush_a_plain_float(architectures):
+    for number, flushes in [("float", True), ("Single", False)]:
+        kernel = Kernel("taps.cu", f"add_parts<{number}>", 256)
+        assert (".ftz" in compile_kernel(kernel, architectures["oldest"])[1]) == flushes
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("age", ["oldest", "newest"])
 @pytest.mark.parametrize("kernel", KERNELS, ids=lambda kernel: kernel.expression)
 def test_nvrtc(architectures, kernel, age):
@@ -68,12 +77,14 @@ def test_nvrtc(architectures, kernel, age):
     assert usage.registers > 0
     assert usage.shared_bytes <= 48 * 1024
     assert re.search(rf"\.maxntid {kernel.threads}\b", ptx)
+    assert ".ftz" not in ptx, "subnormal numbers would be flushed to zero"
     if kernel.file == "high_order.cu":
         assert "ld.global.nc" not in ptx, "the read-only cache would miss the block's own writes"
     if KERNELS[kernel] <= 8 or kernel.file == "high_order.cu":
         assert (usage.spilled_bytes, usage.stack_bytes) == (0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
 @pytest.mark.parametrize("file", FILES)
 def test_nvcc_compiles_each_file_by_itself(file, tmp_path):

@@ -16,7 +16,11 @@ from support.cuda_harness.comparison import calls, check, edge_calls
 from support.cuda_harness.hard_filters import FILTERS, example, extended, relative_error, run
 
 cupy = pytest.importorskip("cupy", reason="needs CuPy")
-REASON = CupyBackend().unavailable_reason()
+
+from allpole_backends.cupy import _device  # noqa: E402
+
+# A device that fails its check must fail these tests, so that is no reason to skip them.
+REASON = _device.unavailable_reason()
 
 pytestmark = [
     pytest.mark.skipif(REASON is not None, reason=str(REASON)),
@@ -38,6 +42,11 @@ def _need_two_devices():
         pytest.skip("needs two GPUs")
 
 
+def test_the_device_passes_its_check():
+    assert CupyBackend().unavailable_reason() is None
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [whole_rows, short_chunks])
 def test_the_hypothesis_suite(rule):
     with register("cupy-one-path", _backend(rule)):

@@ -14,6 +14,7 @@ import allpole
 from allpole.protocol import Timing
 from allpole.verify import check_backend
 from allpole_backends.cupy._kernels import source
+from allpole_backends.numpy import NumpyBackend
 from support import cuda_harness
 from support.backends import register
 from support.cuda_harness import CpuLauncher, HarnessBackend, short_chunks, whole_rows
@@ -23,6 +24,8 @@ pytestmark = [
     pytest.mark.skipif(bool(cuda_harness.MISSING), reason=str(cuda_harness.MISSING)),
     pytest.mark.xdist_group("cuda-harness"),
 ]
+
+HIGH_ORDER = pytest.param("float64", 33, marks=pytest.mark.slow)
 
 
 @pytest.fixture(params=[whole_rows, short_chunks], ids=["batch", "chunked"])
@@ -38,6 +41,7 @@ def harness(rule):
         yield backend
 
 
+@pytest.mark.slow
 def test_the_hypothesis_suite(harness):
     report = check_backend("cuda-harness", effort="standard", seed=0)
     assert report.failures == []
@@ -45,12 +49,12 @@ def test_the_hypothesis_suite(harness):
 
 
 @pytest.mark.parametrize("backwards", [False, True])
-@pytest.mark.parametrize(("dtype", "order"), [("float32", 2), ("float64", 33), ("float64", 0)])
+@pytest.mark.parametrize(("dtype", "order"), [("float32", 2), HIGH_ORDER, ("float64", 0)])
 def test_edges_with_threads_and_blocks_in_either_order(rule, backwards, dtype, order):
     check(HarnessBackend(rule, CpuLauncher(backwards=backwards)), edge_calls(dtype, order))
 
 
-@pytest.mark.parametrize(("dtype", "order"), [("float32", 2), ("float64", 33)])
+@pytest.mark.parametrize(("dtype", "order"), [("float32", 2), HIGH_ORDER])
 def test_no_bit_depends_on_scheduling_or_on_the_grid(rule, dtype, order):
     first, second = CpuLauncher(), CpuLauncher(backwards=True)
     second.max_blocks = 2**31 - 1
@@ -63,6 +67,7 @@ def test_a_sum_in_many_parts():
     check(HarnessBackend(), calls("float32", 2, (20,), 4100, frames=1, shared=(0,))[1:2])
 
 
+@pytest.mark.slow
 def test_70000_rows():
     check(HarnessBackend(), calls("float32", 2, (70_000,), 3, shared=(0,)))
 
@@ -72,10 +77,33 @@ def test_orders(harness, order):
     check(harness, calls("float64", order, (2,), 300, Timing(64, True)))
 
 
+@pytest.mark.parametrize("length", [100, pytest.param(4900, marks=pytest.mark.slow)])
+def test_an_echo_of_order_4800(length):
+    x, state, a = noise((length,), "float64"), noise((4800,), "float64", 1), np.zeros((1, 4800))
+    a[0, -1] = -0.5
+    found = [("forward", (x, a, state, Timing())), ("adjoint", (x, a, x, state, Timing(), True))]
+    for method, arguments in found:
+        got, want = (getattr(on, method)(*arguments) for on in (HarnessBackend(), NumpyBackend()))
+        if method == "adjoint":
+            # The gradient in a coefficient is a long sum, and all else has one term.
+            np.testing.assert_allclose(got[1], want[1], rtol=0, atol=length * np.finfo(float).eps)
+            got, want = got[::2], want[::2]
+        np.testing.assert_equal(got, want)
+
+
+@pytest.mark.parametrize(("method", "taps"), [("fir_adjoint", 64), ("adjoint", 2), ("adjoint", 64)])
+def test_placeholders_are_never_read(rule, method, taps):
+    grad, rows = noise((4096,), "float32"), noise((1, taps), "float32") / taps
+    state, run = np.zeros(64, np.float32), getattr(HarnessBackend(rule), method)
+    wanted = run(grad, rows, grad, state, Timing(), True)
+    np.testing.assert_equal(run(grad, rows, None, None, Timing(), False)[::2], wanted[::2])
+
+
 def test_many_batch_axes_that_do_not_merge(harness):
     check(harness, calls("float32", 2, (2,) * 9, 4, shared=(0, 2, 4, 6, 8)))
 
 
+@pytest.mark.slow
 def test_any_strides(harness):
     def scattered(array):
         """Reversed, transposed, and spaced by no whole number of complex elements."""
@@ -163,10 +191,12 @@ def _under_address_sanitizer(*options):
     return subprocess.run(command, env=environment, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_no_access_is_out_of_bounds():
     result = _under_address_sanitizer()
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_address_sanitizer_catches_a_planted_overrun():
     assert "heap-buffer-overflow" in _under_address_sanitizer("--plant-fault").stderr

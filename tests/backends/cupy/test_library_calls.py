@@ -6,6 +6,7 @@ real signatures.
 """
 
 import contextlib
+import ctypes
 import inspect
 import re
 import sys
@@ -19,11 +20,12 @@ import allpole
 from allpole import _registry
 from allpole._core import arrays, generic
 from allpole.protocol import Backend, Timing
-from allpole_backends.cupy import CupyBackend
-from allpole_backends.cupy._kernels import Kernel
+from allpole_backends.cupy import CupyBackend, _verdicts
+from allpole_backends.cupy._kernels import Kernel, source
 from support import cuda_harness
 from support.cuda_harness import CpuLauncher, HarnessBackend, RecordingLauncher
 from support.cuda_harness.comparison import as_tuple, assert_agrees, calls
+from support.cuda_harness.faults import FAULTS
 from support.cuda_harness.nvrtc import CUPY_OPTIONS
 
 cupy = pytest.importorskip("cupy", reason="needs CuPy")
@@ -116,6 +118,67 @@ def test_cupy_arrays_are_filtered_on_their_own_device(host):
     assert host.compiled_on == {2, 3}
 
 
+@pytest.fixture
+def machine(host, monkeypatch, tmp_path):
+    """Adds what the check of a device calls. The stream that a device starts with is "callers"."""
+    runtime = cupy.cuda.runtime
+    host.streams[:], host.driver = ["callers"], 13_000
+
+    def stream(name):
+        return SimpleNamespace(use=lambda: host.streams.__setitem__(0, name))
+
+    def allocate(size_bytes):
+        return _host_array(np.empty(size_bytes, np.uint8), host.devices[-1]).data
+
+    def to_host(array):
+        memory = (ctypes.c_char * array.data.mem.size).from_address(array.data.mem.ptr)
+        offset = array.data.ptr - array.data.mem.ptr
+        return np.ndarray(array.shape, array.dtype, memory, offset, array.strides).copy()
+
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path))
+    monkeypatch.delenv("CUPY_CACHE_IN_MEMORY", raising=False)
+    monkeypatch.setattr(_verdicts, "_verdicts", {})
+    monkeypatch.setattr(_device, "unavailable_reason", lambda: None)
+    monkeypatch.setattr(cupy, "asarray", lambda v: _host_array(v.copy(), host.devices[-1]))
+    monkeypatch.setattr(cupy, "asnumpy", to_host)
+    monkeypatch.setattr(cupy.cuda, "MemoryPool", lambda: SimpleNamespace(malloc=allocate))
+    monkeypatch.setattr(cupy.cuda, "Stream", lambda *, non_blocking: stream("own"))
+    monkeypatch.setattr(cupy.cuda, "get_current_stream", lambda: stream(host.streams[0]))
+    monkeypatch.setattr(cupy.cuda.nvrtc, "getVersion", lambda: (13, 0))
+    properties = {"name": b"stand-in", "major": 7, "minor": 5}
+    monkeypatch.setattr(runtime, "getDeviceProperties", lambda index: properties)
+    monkeypatch.setattr(runtime, "deviceGetPCIBusId", lambda index: f"0000:0{index}:00.0")
+    monkeypatch.setattr(runtime, "runtimeGetVersion", lambda: 13_000)
+    monkeypatch.setattr(runtime, "driverGetVersion", lambda: host.driver)
+    return host
+
+
+def test_the_check_runs_on_the_named_device_and_a_stream_of_its_own(machine, tmp_path):
+    assert CupyBackend().device_fault(2) is None
+    assert machine.launches == {(2, "own")}
+    assert (machine.devices, machine.streams) == ([0], ["callers"])
+    assert len(list((tmp_path / "allpole-passes").iterdir())) == 1
+
+
+def test_the_current_devices_fault_makes_the_backend_unavailable(machine, monkeypatch):
+    fault = FAULTS["sequential forward"]
+    monkeypatch.setattr(_device, "source", lambda file: source(file).replace(fault.old, fault.new))
+    machine.devices.append(3)
+    assert re.search("on device 3.*'sequential forward'", CupyBackend().unavailable_reason())
+    assert machine.streams == ["callers"]
+
+
+def test_a_build_is_one_card_and_one_driver(machine):
+    first, second = (_device.CupyDevices().build(index) for index in (0, 1))
+    machine.driver += 10
+    assert len({first, second, _device.CupyDevices().build(0)}) == 3
+
+
+def test_passes_stay_off_the_disk_if_cupys_kernels_do(monkeypatch):
+    monkeypatch.setenv("CUPY_CACHE_IN_MEMORY", "1")
+    assert _device.CupyDevices().folder() is None
+
+
 def test_arithmetic_around_the_kernels_runs_on_the_arrays_device(host, monkeypatch):
     class OnThirdGpu:
         device = property(lambda self: cupy.cuda.Device(2))
@@ -177,6 +240,10 @@ def test_the_stand_ins_match_the_real_interfaces():
     assert cupy.cuda.Device(1).id == 1
     assert all(hasattr(kind, "__enter__") for kind in (cupy.cuda.Device, cupy.cuda.Stream))
     assert callable(cupy.cuda.runtime.getDevice)
+    for name in ("getDeviceProperties", "deviceGetPCIBusId"):
+        assert f"{name}(int device)" in getattr(cupy.cuda.runtime, name).__doc__
+    assert "non_blocking (bool)" in cupy.cuda.Stream.__doc__
+    assert all(map(callable, (cupy.cuda.Stream.use, cupy.cuda.MemoryPool.malloc)))
     inspect.signature(torch.cuda.current_stream).bind(DEVICE)
     for convert in (cupy.asarray, cupy.asnumpy):
         inspect.signature(convert).bind(np.ones(1))
@@ -185,6 +252,7 @@ def test_the_stand_ins_match_the_real_interfaces():
     assert all(f"options += ('{option}',)" in compiler for option in CUPY_OPTIONS)
 
 
+@pytest.mark.slow
 def test_the_generic_methods_read_no_values_and_use_what_cupy_has(monkeypatch):
     """Meta tensors have no values, so whatever would wait for a device raises on them."""
     import array_api_compat.cupy

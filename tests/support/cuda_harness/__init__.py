@@ -7,6 +7,7 @@ import functools
 import hashlib
 import itertools
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -15,12 +16,17 @@ from pathlib import Path
 
 import numpy as np
 
+import allpole_backends.cupy
 from allpole_backends.cupy._backend import KernelBackend
 from allpole_backends.cupy._kernels import source
 from allpole_backends.cupy._launcher import Launcher
 from allpole_backends.cupy._recursion import chunk_length
+from allpole_backends.cupy._verdicts import Devices
 
 MISSING = None if sys.platform == "linux" and shutil.which("g++") else "needs g++ on Linux"
+
+FOLDER = Path(allpole_backends.cupy.__file__).parent
+FILES = sorted(path.name for path in FOLDER.glob("*.cu"))
 
 _HERE = Path(__file__).parent
 # -Wconversion refuses any silent narrowing of an index to 32 bits.
@@ -85,6 +91,10 @@ class CpuLauncher(Launcher):
     def __init__(self, *, backwards=False, flags=_PLAIN, read_source=source):
         self.backwards, self.flags, self.read_source = backwards, flags, read_source
 
+    def build(self):
+        """What tells this launcher's kernels from another's."""
+        return type(self).__qualname__, *map(self.read_source, FILES)
+
     def device_of(self, array):
         return contextlib.nullcontext()
 
@@ -127,6 +137,14 @@ class RecordingLauncher(CpuLauncher):
         return next(array for array in reversed(self.arrays) if array.dtype == np.int32)
 
 
+def defined_kernels():
+    """The name of every `__global__` function in the source."""
+    text = "".join((FOLDER / file).read_text() for file in FILES)
+    names = re.findall(r"__global__ void __launch_bounds__\(.+\)\s+(\w+)", text)
+    assert len(names) == text.count("__global__")
+    return set(names)
+
+
 def whole_rows(rows, length, order):
     """The chunk rule that forces the batch path."""
     return length
@@ -137,11 +155,29 @@ def short_chunks(rows, length, order):
     return max(1, round(length**0.5) - 1)
 
 
+class CpuDevices(Devices):
+    """Every index is the CPU. Passes are kept on disk only if there is a folder."""
+
+    def __init__(self, launcher, folder=None):
+        self._launcher, self._folder = launcher, folder
+
+    def build(self, index):
+        # With the folder, a test that has its own also has its own verdicts in this process.
+        return index, self._folder, self._launcher.build()
+
+    def isolated(self, index):
+        return contextlib.nullcontext()
+
+    def folder(self):
+        return self._folder
+
+
 class HarnessBackend(KernelBackend):
     library = "numpy"
 
-    def __init__(self, rule=chunk_length, launcher=None):
-        super().__init__(launcher or CpuLauncher(), rule)
+    def __init__(self, rule=chunk_length, launcher=None, folder=None):
+        launcher = launcher or CpuLauncher()
+        super().__init__(launcher, CpuDevices(launcher, folder), rule)
 
     def unavailable_reason(self):
         return MISSING

@@ -29,12 +29,15 @@ def calls(dtype, order, batch, length, timing=Timing(), frames=None, shared=()):
     found = [
         ("forward", (x, a, state, timing)),
         ("adjoint", (x, a, y, state, timing, True)),
+        ("tangent", (x, b[..., 1:], state, a, y, state, timing)),
         ("fir", (x, b, state, timing)),
         ("fir_adjoint", (x, b, y, state, timing, True)),
     ]
     if np.dtype(dtype).kind == "f":
         attack, release = (0.6 + noise((*own, 1), dtype, seed) / 3 for seed in (6, 7))
-        found.append(("smooth", (x, attack, release, noise((*batch, 1), dtype, 8))))
+        start = noise((*batch, 1), dtype, 8)
+        found.append(("smooth", (x, attack, release, start)))
+        found.append(("smooth_adjoint", (noise(y.shape, dtype, 9), x, attack, release, y, start)))
     return found
 
 

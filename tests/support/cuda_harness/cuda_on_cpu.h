@@ -33,6 +33,10 @@ inline void atomicMax(int* address, int value) {
   if (*address < value) *address = value;
 }
 
+inline void atomicMin(long long* address, long long value) {
+  if (*address > value) *address = value;
+}
+
 // Like a CUDA launch, takes each argument as raw bytes. Unlike one, it can tell their sizes.
 template <auto Kernel>
 struct Entry;
