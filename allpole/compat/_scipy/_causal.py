@@ -60,7 +60,7 @@ def lfilter(
     if zi is None:
         return swap_time(xp, iir(swap_time(xp, x, axis), b, a, backend=backend), axis)
     zi = _broadcast_zi(xp, initial[0], x, axis, max(len(b) - 1, len(a)))
-    y, zf = _continue(xp, b, a, swap_time(xp, x, axis), swap_time(xp, zi, axis), backend)
+    y, zf = continue_filter(xp, b, a, swap_time(xp, x, axis), swap_time(xp, zi, axis), backend)
     return swap_time(xp, y, axis), swap_time(xp, zf, axis)
 
 
@@ -135,7 +135,7 @@ def _continue_sections(
     return xp.concat([head, tail], axis=-1), from_newest + pad_last_axis(xp, from_older, 0, 1)
 
 
-def _continue(
+def continue_filter(
     xp: Namespace, b: Array, a: Array, x: Array, zi: Array, backend: str | None
 ) -> tuple[Array, Array]:
     """`zi[n]` is all that the past adds to the difference equation at sample `n`."""
@@ -147,7 +147,10 @@ def _continue(
     # So zf is what both sides of the equation go on to give in silence, and the unspent zi.
     silence = xp.zeros_like(zi)
     from_inputs = fir(silence, b, state=past_inputs, backend=backend)
-    from_outputs = fir(silence, pad_last_axis(xp, a, 1, 0), state=past_outputs, backend=backend)
+    # SciPy pads a short `a` with zeros, through which a bad output reaches every entry of zf.
+    spare = order - len(a) if len(a) else 0
+    taps, past_outputs = pad_last_axis(xp, a, 1, spare), pad_last_axis(xp, past_outputs, 0, spare)
+    from_outputs = fir(silence, taps, state=past_outputs, backend=backend)
     unspent = pad_last_axis(xp, zi[..., length:], 0, min(length, order))
     return y, from_inputs - from_outputs + unspent
 

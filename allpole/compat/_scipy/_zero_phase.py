@@ -4,11 +4,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from allpole._core.arrays import on_own_device
 from allpole._core.operands import Namespace, check_count, check_range, pad_last_axis
 from allpole._dispatch import view_on_host
 from allpole._errors import ArgumentError
-from allpole._filters import forward, iir, sections
+from allpole._filters import fir, forward, iir, sections
 from allpole.compat._scipy._arguments import (
     check_axis,
     from_polynomials,
@@ -16,6 +18,7 @@ from allpole.compat._scipy._arguments import (
     promote,
     swap_time,
 )
+from allpole.compat._scipy._causal import continue_filter
 from allpole.protocol import Array
 
 _PAD_PER_TAP = 3
@@ -63,7 +66,10 @@ def filtfilt(
     if method == "gust":
         return swap_time(xp, _with_best_states(xp, b, a, x, order, irlen, backend), axis)
     most = _check_padding(x, padtype, _PAD_PER_TAP * (order + 1) if padlen is None else padlen)
-    run = partial(_settled, xp, b[None], a[None], backend)
+    if len(a):
+        run = partial(_settled, xp, b[None], a[None], backend)
+    else:
+        run = partial(_settled_fir, xp, b, backend)
     return swap_time(xp, _both_ways(xp, run, x, padtype, most, most), axis)
 
 
@@ -151,7 +157,39 @@ def _settled(xp: Namespace, b: Array, a: Array, backend: str | None, x: Array) -
     at_zero = 1 + xp.sum(a, axis=-1)
     check_range("sum(a)", at_zero, at_zero == 0, "non-zero: a pole at 0 Hz never settles")
     level, gain = x[..., :1], xp.prod(xp.sum(b, axis=-1) / at_zero)
-    return sections(x - level, b, a, backend=backend) + level * gain
+    y = sections(x - level, b, a, backend=backend) + level * gain
+    # Feedback carries a bad sample to the end, so the second pass loses the whole row. All that is
+    # left to match is which samples are infinite and which NaN, and no device is stalled for that.
+    last = view_on_host(y[..., -1])
+    if last is None or np.isfinite(last).all():
+        return y
+    return xp.where(xp.isfinite(y[..., -1:]), y, _settled_by_states(xp, b, a, backend, x))
+
+
+def _settled_by_states(xp: Namespace, b: Array, a: Array, backend: str | None, x: Array) -> Array:
+    """`_settled` with SciPy's own products, down to those with the zeros that pad `b` or `a`."""
+    order, level = max(b.shape[-1] - 1, a.shape[-1]), x[..., :1]
+    b = pad_last_axis(xp, b, 0, order + 1 - b.shape[-1])
+    a = pad_last_axis(xp, a, 0, order - a.shape[-1])
+    for s in range(len(b)):
+        gain = xp.sum(b[s]) / (1 + xp.sum(a[s]))
+        zi = level * _tail_sums(xp, b[s, 1:] - gain * a[s])
+        x, level = continue_filter(xp, b[s], a[s], x, zi, backend)[0], level * gain
+    return x
+
+
+def _settled_fir(xp: Namespace, b: Array, backend: str | None, x: Array) -> Array:
+    """`_settled` without feedback, where a bad first sample spoils only one sample for each tap."""
+    first, middle = x[..., :1], x[..., x.shape[-1] // 2, None]
+    level = xp.where(xp.isfinite(first), first, xp.where(xp.isfinite(middle), middle, 0))
+    y = fir(x - level, b, backend=backend) + level * xp.sum(b)
+    y[..., : len(b) - 1] += (first - level) * _tail_sums(xp, b[1:])[: x.shape[-1]]
+    return y
+
+
+def _tail_sums(xp: Namespace, terms: Array) -> Array:
+    """Return the sum of each term and those after it: SciPy's `zi` for a steady input of 1."""
+    return xp.flip(xp.cumulative_sum(xp.flip(terms, axis=-1)), axis=-1)
 
 
 def _with_best_states(
@@ -171,8 +209,15 @@ def _with_best_states(
     span = length if irlen is None or length <= 2 * irlen else check_count("irlen", irlen)
     ringing = forward(xp.eye(order, span, dtype=x.dtype, device=x.device), a, backend=backend)
     # What each entry of the forward state adds, when its pass comes first and when it comes second.
-    first, second = (pad_last_axis(xp, v, 0, length - span) for v in (backwards(ringing), ringing))
+    far = 0 if span == length else span
+    first, second = (pad_last_axis(xp, v, 0, far) for v in (backwards(ringing), ringing))
     in_y = xp.concat([first, xp.flip(second, axis=-1)], axis=0)
     in_other = xp.concat([second, xp.flip(first, axis=-1)], axis=0)
     inverse = xp.linalg.pinv(in_y - in_other, rtol=2 * order * float(xp.finfo(x.dtype).eps))
-    return y + (onwards(backwards(x)) - y) @ inverse @ in_y
+    mismatch = onwards(backwards(x)) - y
+    if span == length:
+        return y + mismatch @ inverse @ in_y
+    # Only the ends take part, so a bad sample between them spreads no further than the filter does.
+    ends = xp.concat([mismatch[..., :span], mismatch[..., -span:]], axis=-1) @ inverse @ in_y
+    between = pad_last_axis(xp, ends[..., :span], 0, length - 2 * span)
+    return y + xp.concat([between, ends[..., span:]], axis=-1)
