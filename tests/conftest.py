@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 
 import allpole
@@ -6,6 +8,14 @@ import allpole
 @pytest.fixture(autouse=True)
 def _no_backend_from_the_shell(monkeypatch):
     monkeypatch.delenv("ALLPOLE_BACKEND", raising=False)
+
+
+@pytest.fixture
+def interruptible():
+    """Let SIGINT interrupt, as on a terminal. A shell's background jobs start out ignoring it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(params=["numpy", "numba", "cupy", "torch"])

@@ -5,6 +5,8 @@ import os
 import plistlib
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -124,6 +126,7 @@ def test_without_a_compiler_zig_serves_or_the_error_says_what_to_install(monkeyp
     assert "no C++ compiler was found; run sudo apt install g++" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("output", ["Clone.vst3", "Clone.clap", "Clone.lv2"])
 @pytest.mark.parametrize(
     ("script", "code", "message"),
@@ -140,3 +143,16 @@ def test_a_failed_build_keeps_the_old_plug_in(output, script, code, message, com
     assert main(["export", "model.json", output]) == code
     assert message in capsys.readouterr().err
     assert contents() == before
+
+
+@pytest.mark.slow
+def test_the_interrupted_build_passes_in_the_background_with_no_input(request):
+    test = f"{__file__}::test_a_failed_build_keeps_the_old_plug_in"
+    pytest_command = [sys.executable, "-m", "pytest", test, "-k", "interrupted and clap"]
+    result = subprocess.run(
+        ["sh", "-c", '"$@" <&- & wait $!', "sh", *pytest_command, "-p", "no:cacheprovider"],
+        cwd=request.config.rootpath,
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stdout + result.stderr

@@ -129,6 +129,7 @@ def test_progress_rises_to_one_and_the_result_repeats():
     assert fit_compressor(x, y, RATE).model.settings() == first.model.settings()
 
 
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("stop_at", [0.11, 1])
 def test_interrupting_twice_keeps_the_best_model_so_far(stop_at, monkeypatch):
     def interrupt(share, stage):
