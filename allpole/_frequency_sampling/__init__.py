@@ -1,6 +1,6 @@
 """The frequency-sampling approximation of `iir`, kept as a baseline to compare with."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from allpole._core.arguments import check_filter, check_signal
 from allpole._core.arrays import filled, unify
@@ -81,8 +81,9 @@ def frequency_sampling(
         raise ArgumentError("frame_hop was given without window; pass both, or neither.")
     shortest = max(window or x.shape[-1], b.shape[-1], a.shape[-1] + 1)
     if fft_size is None:
-        fft_size = 2 << (shortest - 1).bit_length()
-    fft_size = check_count("fft_size", fft_size, shortest)
+        fft_size = 2 * _next_power_of_two(shortest)
+    else:
+        fft_size = check_count("fft_size", fft_size, shortest)
 
     torch = require("torch", "allpole.frequency_sampling") if library == "numpy" else None
     from allpole._frequency_sampling import _spectral
@@ -91,6 +92,13 @@ def frequency_sampling(
         x, b, a = (torch.from_numpy(array.copy()) for array in (x, b, a))
     y = _spectral.run(x, b, a, timing, window, frame_hop, fft_size)
     return y if torch is None else y.numpy()
+
+
+def _next_power_of_two(size: Any) -> int:
+    """Under `jit.trace` a size is a tensor, and stays one so that the graph suits any length."""
+    if hasattr(size, "log2"):
+        return 2 ** size.double().log2().ceil().long()
+    return 1 << (size - 1).bit_length()
 
 
 def _choose_frame_hop(frame_hop: int | None, window: int, hop: int | None) -> int:

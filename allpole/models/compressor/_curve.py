@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from allpole._core.operands import Namespace, namespace_of
-from allpole._dispatch import is_transforming
+from allpole._dispatch import is_eager, is_transforming
 from allpole.models.compressor._path import static_gain
 
 
 def quick_static_gain(xp: Namespace, power: Tensor, slope: Tensor, makeup: Tensor) -> Tensor:
     """Return `static_gain`, by the quickest way that is right. The last two are `(..., 1)`."""
-    if torch.compiler.is_compiling() or is_transforming():
+    if not is_eager() or is_transforming():  # A traced graph cannot hold a Python function.
         return static_gain(xp, power, slope, makeup)
     rows = torch.broadcast_shapes(power.shape[:-1], slope.shape[:-1], makeup.shape[:-1])
     return _InPlace.apply(*(tensor.expand(*rows, -1) for tensor in (power, slope, makeup)))

@@ -26,7 +26,9 @@ def process(
     ratio, hop = rates[0] / rates[1], hop_samples(settings, rates[0])
     hops = samples * ratio / hop
     first, before = xp.floor(hops[..., :1]), xp.floor(hops)
-    controls = first + xp.arange(math.ceil(x.shape[-1] * ratio / hop) + 2, device=x.device)
+    # In whole numbers, the count follows the length of the signal in a traced graph too.
+    count = (x.shape[-1] * math.ceil(ratio) + hop - 1) // hop + 2
+    controls = first + xp.arange(count, device=x.device)
     known = poles(xp, settings, controls * hop / rates[0])
     index = xp.astype(before - first, xp.int64)
     start, end = (xp.take_along_axis(known, index + step, axis=-1) for step in (0, 1))
