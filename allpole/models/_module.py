@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from allpole._core.devices import has_float64, send
-from allpole._core.operands import check_sample_rate
+from allpole._core.operands import check_sample_rate, on_host
 from allpole._errors import ArgumentError
 from allpole.models._model import Effect
 from allpole.protocol import Array
@@ -33,8 +33,13 @@ class EffectModule(Effect, torch.nn.Module):
         device, is_double = next(self.parameters()).device, x.itemsize > 4
         dtype = torch.float64 if is_double and has_float64(device) else torch.float32
         with torch.no_grad():
-            y = super().render(send(x, device, dtype), sample_rate=sample_rate).numpy(force=True)
+            y = on_host(super().render(send(x, device, dtype), sample_rate=sample_rate))
         return y.astype(np.float64, copy=False) if is_double else y
+
+
+def default_device() -> torch.device:
+    """Return where new tensors go. Older Torch's `get_default_device` misses a `with` block."""
+    return torch.empty(0).device
 
 
 def check_storable(name: str, value: Any) -> None:

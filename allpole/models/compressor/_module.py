@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 import allpole
-from allpole._core.devices import widened
+from allpole._core.devices import float64_device, send, widened
 from allpole._core.operands import namespace_of
 from allpole._errors import ArgumentError
 from allpole.models._fields import Fields, as_fields
-from allpole.models._module import EffectModule
+from allpole.models._module import EffectModule, default_device
 from allpole.models.compressor._curve import quick_static_gain
 from allpole.models.compressor._path import CompressorState, coefficients, gain, linked
 from allpole.models.compressor._plain import CompressorBase
@@ -120,10 +120,12 @@ class Compressor(CompressorBase, EffectModule):
         self.raw = torch.nn.ParameterDict()
         if settings.get("detector") in ("peak", "rms"):
             settings.setdefault("rms_ms", 0.0)
+        dtype, device = dtype or torch.get_default_dtype(), default_device()
+        device = float64_device(device) if dtype == torch.float64 else device
         for name in NAMES[form]:
             value = settings.get(name, RANGES[name].start)
             raw = getattr(Compressor, name).to_raw(value, self.sample_rate)
-            self.raw[name] = torch.nn.Parameter(raw.to(dtype or torch.get_default_dtype()))
+            self.raw[name] = torch.nn.Parameter(send(raw, device, dtype))
         for name in optional:
             if name in settings:
                 setattr(self, name, settings[name])
@@ -150,11 +152,11 @@ class Compressor(CompressorBase, EffectModule):
 
     def get_extra_state(self) -> Tensor:
         """Put the polarity, the offset and any other choices in the `state_dict`."""
-        if not self._choices():
-            return torch.tensor([self.inverted, self.offset_samples])
-        places = [options.index(getattr(self, name)) for name, options in CHOICES.items()]
-        lookahead_ns = round(1e6 * self.lookahead_ms)
-        return torch.tensor([self.inverted, self.offset_samples, *places, lookahead_ns])
+        state = [self.inverted, self.offset_samples]
+        if self._choices():
+            state += [options.index(getattr(self, name)) for name, options in CHOICES.items()]
+            state.append(round(1e6 * self.lookahead_ms))
+        return torch.tensor(state, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         """Restore what `get_extra_state` gave."""
@@ -166,12 +168,14 @@ class Compressor(CompressorBase, EffectModule):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         """Take on the optional parameters of a `state_dict`, and switch off those that it lacks."""
-        if self.form == "default" and f"{prefix}raw.ratio" in state_dict:
+        if self.form == "default" and (ratio := state_dict.get(f"{prefix}raw.ratio")) is not None:
             for name in ("knee_db", "mix"):
                 if (key := f"{prefix}raw.{name}") not in state_dict and name in self.raw:
-                    state_dict[key] = torch.full_like(self.raw[name], UNUSED[name])
+                    state_dict[key] = ratio.new_full(self.raw[name].shape, UNUSED[name])
                 elif key in state_dict and name not in self.raw:
-                    setattr(self, name, torch.full(state_dict[key].shape, UNUSED[name]))
+                    setattr(
+                        self, name, torch.full(state_dict[key].shape, UNUSED[name], device="cpu")
+                    )
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:

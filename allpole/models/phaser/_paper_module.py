@@ -11,9 +11,10 @@ from torch import Tensor
 import allpole
 from allpole._core.devices import send, widened
 from allpole._core.operands import namespace_of
+from allpole.models._module import stored
 from allpole.models.phaser._paper_path import FEEDBACK_LIMIT, coefficients, hop_samples, poles
 from allpole.models.phaser._settings import MLP_WIDTHS, PaperSettings
-from allpole.models.phaser._stored import PhaserModule, Scale
+from allpole.models.phaser._stored import PhaserModule, Scale, readable
 
 _RADIANS_PER_HOP = 0.1  # The spread of a random LFO's rate, as in its authors' earlier code.
 _SCALES = dict.fromkeys(PaperSettings._fields[2:-1], Scale()) | {
@@ -73,7 +74,7 @@ class PaperPhaser(PhaserModule):
             torch.nn.Linear(inputs, outputs, dtype=torch.float64)
             for inputs, outputs in itertools.pairwise(MLP_WIDTHS)
         )
-        self._store_arguments(locals() | {"mlp": self._setting("mlp")})
+        self._store_arguments(locals() | {"mlp": readable(self._setting("mlp"))})
 
     @classmethod
     def random(cls, sample_rate: float, *, hop_ms: float = 10.0) -> Self:
@@ -83,7 +84,7 @@ class PaperPhaser(PhaserModule):
         spread of 1 radian. The rate has one of 0.1 radians a hop, which is 1.6 Hz at 10 ms.
         """
         model = cls(sample_rate, hop_ms=hop_ms)
-        rate, model.phase_radians = torch.randn(2, dtype=torch.float64).tolist()
+        rate, model.phase_radians = torch.randn(2, dtype=torch.float64, device="cpu").tolist()
         model.rate_hz = rate * _RADIANS_PER_HOP / (2 * math.pi) * 1000 / model.hop_ms
         return model
 
@@ -106,4 +107,5 @@ class PaperPhaser(PhaserModule):
     def _store_all(self, values: Any) -> None:
         super()._store_all(values)
         for layer, saved in zip(self.mlp, values.mlp, strict=True):
-            layer.load_state_dict({name: torch.tensor(value) for name, value in saved.items()})
+            for name, value in saved.items():
+                stored(getattr(layer, name), torch.tensor(value, device="cpu"))

@@ -4,14 +4,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from allpole._core.devices import has_float64, send, widened
 from allpole.models._fields import Fields, as_fields
-from allpole.models._module import EffectModule, check_storable, stored
+from allpole.models._module import EffectModule, check_storable, default_device, stored
 from allpole.models.phaser._plain import PhaserBase, PhaserState, PlainPhaser
 from allpole.models.phaser._settings import read_settings
+
+_IN_EVERY_RANGE = 0.5
 
 
 class Scale(NamedTuple):
@@ -20,6 +23,16 @@ class Scale(NamedTuple):
     prefix: str = ""
     to_raw: Callable[[Tensor], Tensor] = torch.clone
     to_setting: Callable[[Tensor], Tensor] = lambda raw: raw
+
+
+def readable(settings: Any) -> Any:
+    """Fill in settings on the meta device, which have no values, so that others can be checked."""
+    if isinstance(settings, dict):
+        return {name: readable(value) for name, value in settings.items()}
+    if isinstance(settings, list):
+        return [readable(value) for value in settings]
+    is_meta = isinstance(settings, Tensor) and settings.is_meta
+    return np.full(settings.shape, _IN_EVERY_RANGE) if is_meta else settings
 
 
 class PhaserModule(PhaserBase, EffectModule):
@@ -55,11 +68,13 @@ class PhaserModule(PhaserBase, EffectModule):
             super().__setattr__(name, value)
             return
         check_storable(name, value)
-        values = read_settings(as_fields(**self._settings()._asdict() | {name: value}))
+        values = read_settings(as_fields(**readable(self._settings()._asdict()) | {name: value}))
         self._store(name, getattr(values, name))
         self._check_settings()
 
     def _check_settings(self) -> None:
+        if any(parameter.is_meta for parameter in self.parameters()):
+            return
         values = read_settings(as_fields(**self._to_fields()))
         PlainPhaser(self.sample_rate, values)._check_settings()
 
@@ -74,9 +89,9 @@ class PhaserModule(PhaserBase, EffectModule):
     def _store(self, name: str, value: Any) -> None:
         if name in self._scales and value is not None:
             scale = self._scales[name]
-            name, raw = scale.prefix + name, scale.to_raw(torch.tensor(value))
+            name, raw = scale.prefix + name, scale.to_raw(torch.tensor(value, device="cpu"))
             old = self._parameters.get(name)
-            device = next(self.parameters(), raw).device
+            device = next((each.device for each in self.parameters()), default_device())
             raw = send(raw, device, None if has_float64(device) else torch.float32)
             value = torch.nn.Parameter(raw) if old is None else stored(old, raw)
         super().__setattr__(name, value)

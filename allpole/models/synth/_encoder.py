@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from allpole._core.operands import check_count
 from allpole._errors import AllpoleError, ArgumentError, ArgumentTypeError, FileError
 from allpole._io.files import StrPath, atomic_write, check_input
+from allpole.models._module import default_device, stored
 from allpole.models.synth._module import AcidSynth, Patch, check_floating
 
 _FFT_SIZE = 1024
@@ -49,8 +50,8 @@ class SynthEncoder(nn.Module):
         super().__init__()
         self.synth = synth
         self.width = width = check_count("width", width)
-        self.register_buffer("window", torch.hann_window(_FFT_SIZE), persistent=False)
-        self.register_buffer("mel_bank", _mel_bank(synth.sample_rate), persistent=False)
+        for name, values in _analysis(synth.sample_rate).items():
+            self.register_buffer(name, values.to(default_device()), persistent=False)
         self.blocks = nn.Sequential(
             *(_block(width if i else 1, width, dilation) for i, dilation in enumerate(_DILATIONS))
         )
@@ -108,6 +109,14 @@ class SynthEncoder(nn.Module):
             raise FileError(f"cannot load {path}: its settings or weights are damaged") from error
         return encoder
 
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        """Fill the buffers, which no `state_dict` holds, in case they came from the meta device."""
+        weight = state_dict.get(f"{prefix}row_head.weight", self.window)
+        for name, values in _analysis(self.synth.sample_rate).items():
+            buffer = getattr(self, name)
+            setattr(self, name, values.to(weight) if buffer.is_meta else stored(buffer, values))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
     def _log_mel(self, notes: Tensor) -> Tensor:
         padding = "reflect" if notes.shape[-1] > _FFT_SIZE // 2 else "constant"
         power = power_spectrogram(notes, self.window, self.synth.hop, padding)
@@ -163,11 +172,17 @@ def _block(inputs: int, outputs: int, dilation: int) -> nn.Module:
     )
 
 
+def _analysis(sample_rate: float) -> dict[str, Tensor]:
+    """Return the encoder's buffers, on the CPU."""
+    window = torch.hann_window(_FFT_SIZE, device="cpu")
+    return {"window": window, "mel_bank": _mel_bank(sample_rate)}
+
+
 def _mel_bank(sample_rate: float) -> Tensor:
     """Return triangles on the HTK mel scale. None is narrower than a bin, so none is empty."""
     bin_hz = sample_rate / _FFT_SIZE
-    steps = torch.linspace(0, 1, _MEL_BINS + 2, dtype=torch.float64)
+    steps = torch.linspace(0, 1, _MEL_BINS + 2, dtype=torch.float64, device="cpu")
     edges = (700 * ((1 + sample_rate / 1400) ** steps - 1) / bin_hz)[:, None]
     widths = edges.diff(dim=0).clamp(min=1)
-    offsets = torch.arange(_FFT_SIZE // 2 + 1) - edges[1:-1]
+    offsets = torch.arange(_FFT_SIZE // 2 + 1, device="cpu") - edges[1:-1]
     return (1 - torch.maximum(-offsets / widths[:-1], offsets / widths[1:])).clamp(min=0).float()
