@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft, ndimage, signal
 
-from allpole._core.operands import check_sample_rate
+from allpole._core.operands import check_sample_rate, on_host
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.fitting.notes._file import Note
 from allpole.fitting.notes._hiss import hiss_level
@@ -42,7 +42,7 @@ class _Run(NamedTuple):
 def as_mono(audio: Any, sample_rate: float) -> np.ndarray:
     """Check a recording of shape `(T,)` or `(channels, T)`, and mix it to one float64 channel."""
     try:
-        samples = np.asarray(audio.detach().cpu() if hasattr(audio, "detach") else audio, float)
+        samples = np.asarray(on_host(audio), float)
     except (TypeError, ValueError):
         raise ArgumentTypeError(
             f"audio is {type(audio).__name__}, but must be an array of samples; read the file first"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from allpole._core.operands import check_sample_rate
+from allpole._core.operands import check_sample_rate, on_host
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole._io.audio import AudioReader
 from allpole._io.files import StrPath
@@ -73,7 +73,7 @@ def list_channels(rows: Iterable[int]) -> str:
 def as_take(audio: Any, sample_rate: float, name: str, most_channels: int = 2) -> Take:
     """Check a `(T,)` or `(channels, T)` array or tensor."""
     if hasattr(audio, "detach"):
-        audio = audio.detach().cpu().double() if audio.is_floating_point() else audio.cpu()
+        audio = on_host(audio.cpu().double() if audio.is_floating_point() else audio)
     samples = np.asarray(audio)
     if samples.dtype.kind != "f":
         raise ArgumentTypeError(

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from allpole._core.operands import check_count
+from allpole._core.operands import check_count, on_host
 from allpole._errors import ArgumentError
 from allpole.models._fields import Fields
 from allpole.models._model import Model
@@ -127,7 +127,8 @@ class SynthLine(Model, torch.nn.Module):
     def settings(self) -> dict[str, Any]:
         """Return the constructor's arguments as plain values. All but `filter` can be assigned."""
         notes = [
-            asdict(note) | {"curves": {k: np.asarray(v).tolist() for k, v in note.curves.items()}}
+            asdict(note)
+            | {"curves": {k: np.asarray(on_host(v)).tolist() for k, v in note.curves.items()}}
             for note in self.notes
         ]
         names = ("sample_rate", "length", "filter", "hop")
@@ -240,8 +241,8 @@ def check_line_filter(filter: Any) -> Any:
 def stack_curves(note: LineNote, synth: AcidSynth, length: int) -> np.ndarray:
     """Return a note's curves as `(rows, 2 or 5)`, cut or held to span `length` samples."""
     rows = np.arange(math.ceil(length / synth.hop) + 1)
-    curves = [np.take(note.curves[name], rows, mode="clip") for name in CURVE_NAMES[synth.filter]]
-    return np.stack(curves, -1, dtype=np.float64)
+    curves = [on_host(note.curves[name]) for name in CURVE_NAMES[synth.filter]]
+    return np.stack([np.take(curve, rows, mode="clip") for curve in curves], -1, dtype=np.float64)
 
 
 def curves_to_controls(curves: Tensor, sample_rate: float) -> Tensor:
