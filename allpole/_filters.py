@@ -1,24 +1,24 @@
-"""The public filters. Each checks its arguments once, then calls the chosen backend."""
+"""The public filters."""
 
 from typing import Any, Literal
 
+from allpole._calls import run_filter
 from allpole._core.arguments import (
     PAST_OUTPUTS,
-    align_batches,
-    check_filter,
+    check_batches,
     check_rows,
-    check_sections,
+    check_same_shape,
     check_signal,
     check_size,
     check_timing,
-    fits_within,
-    state_size,
+    check_within_batch,
+    shapes_of,
 )
-from allpole._core.arrays import filled, is_complex, library_of, namespace, on_own_device, unify
-from allpole._dispatch import run, run_filter
-from allpole._errors import ArgumentError, ArgumentTypeError
-from allpole._mistakes import check_filter_call, check_smooth_call
-from allpole._repeats import run_again, run_first
+from allpole._core.arrays import filled, is_complex, namespace, on_own_device, unify
+from allpole._core.generic import next_state
+from allpole._core.signature import Signature, with_rank
+from allpole._dispatch import run
+from allpole._errors import ArgumentTypeError
 from allpole.protocol import Array, Gradients
 
 Interpolation = Literal["linear", "hold"]
@@ -68,8 +68,7 @@ def forward(
     >>> allpole.forward([1.0, 0.0, 0.0], [-0.5])
     array([1.  , 0.5 , 0.25])
     """
-    options = "forward", return_state, hop, type(hop), interpolation, backend
-    return _filter(x, None, a, state, options)
+    return run_filter("forward", (x, None, a, state), return_state, hop, interpolation, backend)
 
 
 @on_own_device
@@ -110,23 +109,24 @@ def adjoint(
     >>> allpole.adjoint([1.0, 1.0, 1.0, 1.0], [-0.5], y).a
     array([-2.75])
     """
-    library, (grad_y, given_a, y, given_state, grad_state) = unify(
-        ("grad_y", "a", "y", "state", "grad_state"), (grad_y, a, y, state, grad_state)
-    )
-    timing = check_timing(hop, interpolation)
-    length = check_signal("y", y)
-    check_signal("grad_y", grad_y)
-    _check_same_shape("grad_y", grad_y, tuple(y.shape), "the shape of y")
-    a = check_rows("a", given_a, length, hop)
-    state = _or_zeros("state", given_state, a.shape[-1], PAST_OUTPUTS, library, y)
-    _check_within_batch("a", a, 2, y)
-    _check_within_batch("state", state, 1, y)
-    y, a, state = align_batches(("y", "a", "state"), (y, a, state), (1, 2, 1))
+    names = ("grad_y", "a", "y", "state", "grad_state")
+    library, arrays = unify(names, (grad_y, a, y, state, grad_state))
+    grad_y, given_a, y, given_state, grad_state = arrays
+    shape = dict(zip(names, shapes_of(arrays), strict=True))
+    timing, length = check_timing(hop, interpolation), check_signal("y", shape["y"])
+    check_signal("grad_y", shape["grad_y"])
+    check_same_shape("grad_y", grad_y.shape, y.shape, "the shape of y")
+    order = check_rows("a", shape["a"], length, hop)
+    check_size("state", shape["state"], order, PAST_OUTPUTS)
+    check_within_batch("a", shape["a"], 2, y.shape)
+    check_within_batch("state", shape["state"], 1, y.shape)
+    inputs = y, None, given_a, given_state
+    _, _, a, state = Signature.of("forward", inputs, timing).fill(inputs, y)
 
     xp = namespace(library)
     if grad_state is not None:
-        shape = (*y.shape[:-1], a.shape[-1])
-        _check_same_shape("grad_state", grad_state, shape, "that of the returned state")
+        expected = (*y.shape[:-1], order)
+        check_same_shape("grad_state", grad_state.shape, expected, "that of the returned state")
         # The returned state is the end of y and, after a short block, the start of the old state.
         padding = filled(library, y, tuple(y.shape))
         spread = xp.concatenate([grad_state, padding], -1)
@@ -143,6 +143,7 @@ def adjoint(
     return Gradients(grad_x, grad_a.reshape(given_a.shape), grad_initial)
 
 
+@on_own_device
 def tangent(
     dx: Array | None,
     da: Array | None,
@@ -177,20 +178,23 @@ def tangent(
     array([ 0., -1., -1.])
     """
     names = ("y", "a", "state", "dx", "da", "dstate")
-    library, (y, a, state, dx, da, dstate) = unify(names, (y, a, state, dx, da, dstate))
-    timing = check_timing(hop, interpolation)
-    length = check_signal("y", y)
-    a = check_rows("a", a, length, hop)
-    order = a.shape[-1]
-    state = _or_zeros("state", state, order, PAST_OUTPUTS, library, y)
-    dstate = _or_zeros("dstate", dstate, order, PAST_OUTPUTS, library, y)
-    dx = _or_zeros("dx", dx, length, "as many samples as y", library, y)
-    da = filled(library, a, (1, order)) if da is None else check_rows("da", da, length, hop)
-    check_size("da", da, order, "as many coefficients as a")
-    arrays = align_batches(names, (y, a, state, dx, da, dstate), (1, 2, 1, 1, 2, 1))
-    y, a, state, dx, da, dstate = arrays
+    library, arrays = unify(names, (y, a, state, dx, da, dstate))
+    shape, y = dict(zip(names, shapes_of(arrays), strict=True)), arrays[0]
+    timing, length = check_timing(hop, interpolation), check_signal("y", shape["y"])
+    order = check_rows("a", shape["a"], length, hop)
+    check_size("state", shape["state"], order, PAST_OUTPUTS)
+    check_size("dstate", shape["dstate"], order, PAST_OUTPUTS)
+    check_size("dx", shape["dx"], length, "as many samples as y")
+    check_rows("da", (order,) if da is None else shape["da"], length, hop)
+    check_size("da", shape["da"], order, "as many coefficients as a")
+    cores, sizes = (1, 2, 1, 1, 2, 1), (length, order, order, length, order, order)
+    rank = len(check_batches(names, list(shape.values()), cores))
+    y, a, state, dx, da, dstate = (
+        with_rank(filled(library, y, (size,)) if array is None else array, rank + core)
+        for array, core, size in zip(arrays, cores, sizes, strict=True)
+    )
     dy = run("tangent", backend, library, dx, da, dstate, a, y, state, timing)
-    return (dy, _next_state(library, dy, dy, dstate, order)) if return_state else dy
+    return (dy, next_state(dy, None, dstate, dy)) if return_state else dy
 
 
 def fir(
@@ -219,8 +223,7 @@ def fir(
     >>> allpole.fir([1.0, 2.0, 3.0], [1.0, -1.0])
     array([1., 1., 1.])
     """
-    options = "fir", return_state, hop, type(hop), interpolation, backend
-    return _filter(x, b, None, state, options)
+    return run_filter("fir", (x, b, None, state), return_state, hop, interpolation, backend)
 
 
 def iir(
@@ -253,8 +256,7 @@ def iir(
     >>> allpole.iir([1.0, 0.0, 0.0], [0.5, 0.5], [-0.5])
     array([0.5  , 0.75 , 0.375])
     """
-    options = "iir", return_state, hop, type(hop), interpolation, backend
-    return _filter(x, b, a, state, options)
+    return run_filter("iir", (x, b, a, state), return_state, hop, interpolation, backend)
 
 
 def sections(
@@ -286,14 +288,7 @@ def sections(
     >>> allpole.sections([1.0, 0.0, 0.0], [[1.0], [2.0]], [[-0.5], [-0.5]])
     array([2. , 2. , 1.5])
     """
-    library, (x, b, a, state), timing = check_sections((x, b, a, state), hop, interpolation)
-    if len(b) == 0:
-        return _no_sections(library, x, b, a, state, return_state)
-    check_filter_call(library, x, b[0], a[0], streams=return_state or state is not None)
-    if state is None:
-        state = filled(library, x, (len(b), *(1,) * (x.ndim - 1), state_size(b, a)))
-    y, state = run("sections", backend, library, x, b, a, state, timing, return_state)
-    return (y, state) if return_state else y
+    return run_filter("sections", (x, b, a, state), return_state, hop, interpolation, backend)
 
 
 def smooth(
@@ -326,88 +321,12 @@ def smooth(
     array([0.5   , 0.25  , 0.4375])
     """
     names = ("x", "attack", "release", "state")
-    library, (x, falling, rising, state) = unify(names, (x, attack, release, state))
-    check_signal("x", x)
-    if falling is None or rising is None or is_complex(x):
+    _, (x, falling, rising, state) = unify(names, (x, attack, release, state))
+    is_real = x is None or not is_complex(x)
+    if falling is None or rising is None or not is_real:
         raise ArgumentTypeError(
-            f"smooth was given {'complex numbers' if is_complex(x) else 'None'}; expected real "
+            f"smooth was given {'None' if is_real else 'complex numbers'}; expected real "
             "x, attack, release and state, since it compares x with the output."
         )
-    check_smooth_call(library, x, (attack, release), streams=return_state or state is not None)
-    if state is None:
-        state = filled(library, x, (1,) * x.ndim, 1)
-    check_size("state", state, 1, "the last output")
-    arrays = align_batches(names, (x, falling[..., None], rising[..., None], state), (1, 1, 1, 1))
-    y = run("smooth", backend, library, *arrays)
-    return (y, _next_state(library, y, y, arrays[-1], 1)) if return_state else y
-
-
-def _filter(x: Array, b: Array, a: Array, state: Array, options: tuple[Any, ...]) -> Any:
-    y = signature = run_again(x, b, a, state, options)
-    if y is None or type(y) is tuple:
-        method, return_state, hop, _, interpolation, backend = options
-        library, checked, timing = check_filter(method, (x, b, a, state), hop, interpolation)
-        check_filter_call(library, *checked[:3], streams=return_state or state is not None)
-        y = signature and run_first(signature, library, (x, b, a, state), checked, timing)
-        if y is None:
-            y = run_filter(method, backend, library, checked, timing)
-        x, b, a, state = checked
-    if not options[1]:
-        return y
-    library = library_of(y)
-    if b is None:
-        return y, _next_state(library, y, y, state, a.shape[-1])
-    if a is None:
-        return y, _next_state(library, y, x, state, b.shape[-1] - 1)
-    return y, _next_iir_state(library, y, x, state, b.shape[-1] - 1, a.shape[-1])
-
-
-@on_own_device
-def _no_sections(library: str, x: Array, b: Array, a: Array, state: Array, wanted: bool) -> Any:
-    """A copy of `x`. The empty sums bring the other arguments' batch axes, and their graph."""
-    y = x + (b.sum((0, -2, -1)) + a.sum((0, -2, -1)))[..., None]
-    y = y if state is None else y + state.sum((0, -1))[..., None]
-    return (y, filled(library, y, (0, *y.shape[:-1], state_size(b, a)))) if wanted else y
-
-
-def _or_zeros(name: str, array: Array, size: int, meaning: str, library: str, y: Array) -> Array:
-    """Check the last axis of an optional array, which by default is zeros that suit `y`."""
-    if array is None:
-        return filled(library, y, (1,) * (y.ndim - 1) + (size,))
-    check_size(name, array, size, meaning)
-    return array
-
-
-@on_own_device
-def _next_state(library: str, y: Array, signal: Array, state: Array | None, size: int) -> Array:
-    """The newest samples of `signal`, filled up from the old state, with the batch axes of `y`."""
-    if library == "numpy" and size <= y.shape[-1] and signal.shape == y.shape:
-        return signal[..., : -size - 1 : -1].copy()  # The usual case, several times sooner.
-    xp = namespace(library)
-    state = filled(library, y, (size,)) if state is None else state
-    parts = [xp.flip(signal[..., -size:], (-1,)) if size else state, state]
-    parts = [xp.broadcast_to(part, (*y.shape[:-1], part.shape[-1])) for part in parts]
-    return xp.concatenate(parts, -1)[..., :size]
-
-
-@on_own_device
-def _next_iir_state(
-    library: str, y: Array, x: Array, state: Array | None, zeros: int, poles: int
-) -> Array:
-    inputs, outputs = (None, None) if state is None else (state[..., :zeros], state[..., zeros:])
-    parts = [_next_state(library, y, x, inputs, zeros), _next_state(library, y, y, outputs, poles)]
-    return namespace(library).concatenate(parts, -1)
-
-
-def _check_same_shape(name: str, array: Array, shape: tuple[int, ...], meaning: str) -> None:
-    if tuple(array.shape) != shape:
-        raise ArgumentError(f"{name} has shape {tuple(array.shape)}; expected {shape}, {meaning}.")
-
-
-def _check_within_batch(name: str, array: Array, core_rank: int, y: Array) -> None:
-    own, batch = tuple(array.shape[:-core_rank]), tuple(y.shape[:-1])
-    if not fits_within(own, batch):
-        raise ArgumentError(
-            f"{name} has the batch axes {own}; expected axes that broadcast to {batch}, those "
-            f"of y. Pass the {name} that forward was given, and the y that it returned."
-        )
+    arrays = x, falling[..., None], rising[..., None], state
+    return run_filter("smooth", arrays, return_state, None, "linear", backend)

@@ -6,31 +6,45 @@ Each has a fixed text, so Python shows it once for each line that makes the mist
 
 import sys
 import warnings
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from types import FrameType
 
 import numpy as np
 
+from allpole._core.signature import Shape, Signature
 from allpole._dispatch import is_eager, view_on_host
 from allpole._errors import AllpoleWarning
 from allpole.protocol import Array
 
 _SHORT_SAMPLES = 1024
-MOST_QUIET_ROWS = _SHORT_SAMPLES - 1  # No shape of `x` with so few rows draws a warning.
 _MOST_CHANNELS = 8
 _UNIT_RADIUS = 1 + 1e-9
 # The modules that stand between a user's call and these checks.
 _PUBLIC_CALLS = tuple(
     f"allpole.{name}"
     for name in (
+        "_calls",
         "_core",
         "_filters",
         "_frequency_sampling",
         "_mistakes",
-        "_repeats",
         "_stability",
         "design",
     )
 )
+_CHANNELS_LAST = (
+    "x has many rows of very few samples, as soundfile.read gives audio, but time comes last "
+    "in allpole, so this filters across the channels. Pass x.T, shaped (channels, T)."
+)
+_A_ROW_FOR_EACH_SAMPLE = (
+    "attack or release has a value for each sample, but smooth takes one for each batch "
+    "row, so the result has T rows of T samples. For a coefficient c that varies in time, "
+    "call allpole.forward(c * x, (c - 1)[..., None])."
+)
+
+Watcher = Callable[[Array, Array], None]
+"""Looks at the `b` and `a` of one call."""
 
 
 def warn(message: str) -> None:
@@ -41,40 +55,42 @@ def warn(message: str) -> None:
     warnings.warn(message, AllpoleWarning, stacklevel=level)
 
 
-def check_filter_call(library: str, x: Array, b: Array, a: Array, *, streams: bool) -> None:
-    """Look over the checked arguments of a linear filter. `streams`: the call carries a state."""
-    if library == "torch" and not is_eager():
-        return
-    is_short = x.shape[-1] < _SHORT_SAMPLES
+def watchers_for(
+    library: str, signature: Signature, given: Sequence[Shape | None], streams: bool
+) -> list[Watcher]:
+    """Choose what to look for in calls like this. `streams`: they take or return a state."""
+    x, b, a = signature.x, signature.b, signature.a
+    is_short = x[-1] < _SHORT_SAMPLES
     if is_short and streams:
-        return
-    if is_short and _has_channels_last(x):
-        # Coefficients for each row or each sample show that the shape is meant.
-        shared = all(c is None or c.shape[-3:-1] == (1, 1) for c in (b, a))
-        if shared and _is_users_call():
-            _warn_of_channels_last()
-    if reads_coefficients(library, x, a, streams=streams):
-        check_leading_one(a, has_zeros=b is not None and b.shape[-1] > 1)
-
-
-def reads_coefficients(library: str, x: Array, a: Array, *, streams: bool) -> bool:
-    """Tell whether a call's `a` is checked. Reading a tensor would slow a short block down."""
-    if a is None or a.shape[-1] == 0:
-        return False
-    return x.shape[-1] >= _SHORT_SAMPLES or not (
-        streams or (library == "torch" and a.shape[-2] > 1)
-    )
+        return []
+    watchers: list[Watcher] = []
+    if signature.filter == "smooth":
+        x, *times = (shape or () for shape in given[:3])
+        is_one_row = x[-1] >= _MOST_CHANNELS and x[-2:-1] in ((), (1,))
+        if is_one_row and any(shape[-2:-1] == x[-1:] for shape in times):
+            watchers.append(partial(_warn_user, _A_ROW_FOR_EACH_SAMPLE))
+        elif _has_channels_last(x) and all(len(shape) == 1 for shape in times):
+            watchers.append(partial(_warn_user, _CHANNELS_LAST))
+        return [*watchers, _check_times]
+    # Coefficients for each row or each sample show that the shape is meant.
+    if _has_channels_last(x) and all(c is None or c[-3:-1] == (1, 1) for c in (b, a)):
+        watchers.append(partial(_warn_user, _CHANNELS_LAST))
+    # Reading a tensor would slow a short block down.
+    if a and a[-1] and not (is_short and library == "torch" and a[-2] > 1):
+        has_zeros = b is not None and b[-1] > 1
+        watchers.append(lambda _, a: check_leading_one(a, has_zeros))
+    return watchers
 
 
 def check_effect_call(x: Array) -> None:
     """Look over the audio of an effect that is called without a state."""
-    if (isinstance(x, np.ndarray) or is_eager()) and _has_channels_last(x):
-        _warn_of_channels_last()
+    if (isinstance(x, np.ndarray) or is_eager()) and _has_channels_last(x.shape):
+        warn(_CHANNELS_LAST)
 
 
-def check_leading_one(a: Array, *, has_zeros: bool = False) -> None:
+def check_leading_one(a: Array, has_zeros: bool = False) -> None:
     """Warn if all rows of `a` start with 1, and that makes the first row unstable."""
-    a = view_on_host(a)
+    a = a if type(a) is np.ndarray else view_on_host(a)
     if a is None or not a.size or a.item(0) != 1 or not _is_users_call():
         return
     row = a[(0,) * (a.ndim - 1)]
@@ -88,27 +104,9 @@ def check_leading_one(a: Array, *, has_zeros: bool = False) -> None:
         )
 
 
-def check_smooth_call(library: str, x: Array, times: tuple[Any, ...], *, streams: bool) -> None:
-    """Look over the arguments of `smooth`. `times` are its attack and release, as given."""
-    if library == "torch" and not is_eager():
-        return
-    length = x.shape[-1]
-    if (streams and length < _SHORT_SAMPLES) or not _is_users_call():
-        return
-    is_one_row = x.shape[-2:-1] in ((), (1,))
-    if (
-        length >= _MOST_CHANNELS
-        and is_one_row
-        and any(np.shape(c)[-1:] == (length,) for c in times)
-    ):
-        warn(
-            "attack or release has a value for each sample, but smooth takes one for each batch "
-            "row, so the result has T rows of T samples. For a coefficient c that varies in time, "
-            "call allpole.forward(c * x, (c - 1)[..., None])."
-        )
-    elif _has_channels_last(x) and not any(np.ndim(c) for c in times):
-        _warn_of_channels_last()
-    if any(c is not None and ((c < 0) | (c > 1)).any() for c in map(view_on_host, times)):
+def _check_times(*times: Array) -> None:
+    values = map(view_on_host, times if _is_users_call() else ())
+    if any(c is not None and ((c < 0) | (c > 1)).any() for c in values):
         warn(
             "attack or release is outside 0 to 1, where smooth overshoots or diverges. They are "
             "coefficients, not milliseconds: convert seconds with "
@@ -116,25 +114,23 @@ def check_smooth_call(library: str, x: Array, times: tuple[Any, ...], *, streams
         )
 
 
-def _has_channels_last(x: Array) -> bool:
-    return x.ndim > 1 and 0 < x.shape[-1] <= _MOST_CHANNELS and x.shape[-2] >= _SHORT_SAMPLES
+def _has_channels_last(x: Shape) -> bool:
+    return len(x) > 1 and 0 < x[-1] <= _MOST_CHANNELS and x[-2] >= _SHORT_SAMPLES
 
 
-def _warn_of_channels_last() -> None:
-    warn(
-        "x has many rows of very few samples, as soundfile.read gives audio, but time comes last "
-        "in allpole, so this filters across the channels. Pass x.T, shaped (channels, T)."
-    )
+def _warn_user(message: str, *_: Array) -> None:
+    if _is_users_call():
+        warn(message)
 
 
 def _is_users_call() -> bool:
     """Tell a user's call from one that a model, a fit or a drop-in makes on purpose."""
-    frame: Any = sys._getframe(1)
-    while _is_in(frame, _PUBLIC_CALLS):
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and _is_in(frame, _PUBLIC_CALLS):
         frame = frame.f_back
-    return not _is_in(frame, ("allpole",))
+    return frame is None or not _is_in(frame, ("allpole",))
 
 
-def _is_in(frame: Any, packages: tuple[str, ...]) -> bool:
-    module = frame.f_globals.get("__name__", "") if frame is not None else ""
+def _is_in(frame: FrameType, packages: tuple[str, ...]) -> bool:
+    module = frame.f_globals.get("__name__", "")
     return any(module == name or module.startswith(f"{name}.") for name in packages)

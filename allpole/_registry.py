@@ -1,6 +1,5 @@
 """Finds the backends, chooses one by name, and loads it."""
 
-import ctypes
 import functools
 import importlib
 import os
@@ -8,14 +7,15 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
-from allpole._core.conversion import Converting
+from allpole._conversion import Converting
 from allpole._core.extras import explain_import_failure
 from allpole._errors import ArgumentError, ArgumentTypeError, UnavailableError
 from allpole.protocol import Backend
 
 _ENVIRONMENT_VARIABLE = "ALLPOLE_BACKEND"
+_STORED_NAME = os.fsencode(_ENVIRONMENT_VARIABLE) if os.name == "posix" else _ENVIRONMENT_VARIABLE
 _ENTRY_POINT_GROUP = "allpole.backends"
 AUTO = "auto"
 _BUILT_IN = {
@@ -88,60 +88,78 @@ def choose(argument: str | None) -> tuple[str, str]:
     name = _context_choice.get()
     if name is not None:
         return name, "use_backend"
-    return os.environ.get(_ENVIRONMENT_VARIABLE, "").strip().lower() or AUTO, _ENVIRONMENT_VARIABLE
-
-
-def _environment_reader() -> Any:
-    """`os.environ` takes longer over a missing name than a kernel does over a short block."""
-    if os.name != "posix":
-        return os.environ.get, _ENVIRONMENT_VARIABLE
-    getenv = ctypes.PyDLL(None).getenv  # `os.environ` passes every change on to the C library.
-    getenv.restype = ctypes.c_char_p
-    return getenv, _ENVIRONMENT_VARIABLE.encode()
-
-
-_getenv, _NAME_FOR_GETENV = _environment_reader()
-
-
-def raw_choice() -> object:
-    """Return a value that changes whenever `choose(None)` may."""
-    return _context_choice.get() or _getenv(_NAME_FOR_GETENV)
+    # `os.environ.get` takes longer over a missing name than a kernel does over a short block.
+    stored = getattr(os.environ, "_data", None)
+    if stored is None or _STORED_NAME in stored:
+        name = os.environ.get(_ENVIRONMENT_VARIABLE, "").strip().lower()
+    return name or AUTO, _ENVIRONMENT_VARIABLE
 
 
 def resolve(argument: str | None, source: str | None = None) -> tuple[str, str]:
     """Like `choose`, for data on the CPU, but never "auto". The backend is then ready."""
     name, chosen_by = choose(argument)
     if name == AUTO:
-        return automatic_cpu_name(), "default"
+        return automatic_name("cpu", None), "default"
     load(name, source or chosen_by)
     return name, chosen_by
 
 
-def chosen_for(library: str, argument: str | None) -> Any:
-    """Return the chosen backend, made to take "numpy" or "cupy" arrays."""
+def choose_for(argument: str | None, device: str, index: int | None, unless: str = AUTO) -> str:
+    """Like `resolve`, for data on a kind of device. The name `unless` counts as "auto"."""
     name, source = choose(argument)
-    if name == AUTO:
-        name = "cupy" if library == "cupy" else automatic_cpu_name()
-        source = "default for data on a CUDA device"
-    return taking(library, _ready.get(name) or load(name, source))
-
-
-def taking(library: str, backend: Backend) -> Any:
-    """Return the backend itself if it takes that library's arrays, or else a converting one."""
-    return backend if backend.library == library else Converting(backend, library == "cupy")
+    if name in (AUTO, unless):
+        return automatic_name(device, index)
+    _load_for(name, source, index if device == "cuda" else None)
+    return name
 
 
 @functools.cache
-def automatic_cpu_name() -> str:
-    reason = _start("numba")
-    if reason is None:
-        return "numba"
-    warnings.warn(
-        f"allpole is using its slow NumPy backend, because the Numba backend cannot run: {reason}",
-        RuntimeWarning,
-        stacklevel=2,
-    )
-    return "numpy"
+def automatic_name(device: str, index: int | None) -> str:
+    if device == "cpu":
+        reason = _start("numba")
+        if reason is None:
+            return "numba"
+        _warn(
+            "allpole is using its slow NumPy backend, because the Numba backend cannot run: "
+            f"{reason}"
+        )
+        return "numpy"
+    reason = "allpole has no kernel for it"
+    if device == "cuda":
+        try:
+            _load_for("cupy", "default", index)
+            return "cupy"
+        except UnavailableError as error:
+            reason = str(error)
+    _warn(f"arrays on {device} are copied to the CPU, filtered there and copied back: {reason}")
+    return automatic_name("cpu", None)
+
+
+def taking(library: str, backend: Backend) -> Backend:
+    """Return the backend itself if it takes that library's arrays, or else a converting one."""
+    if backend.library == library:
+        return backend
+    return cast(Backend, Converting(backend, library == "cupy"))
+
+
+@contextmanager
+def offer(name: str, backend: Backend) -> Iterator[None]:
+    """Make a backend known inside a `with` block, under a name that is not in use."""
+    _ready[name] = backend
+    try:
+        yield
+    finally:
+        del _ready[name]
+
+
+def _load_for(name: str, source: str, cuda_index: int | None) -> None:
+    backend = load(name, source)
+    if cuda_index is not None and (reason := backend.device_fault(cuda_index)):
+        raise UnavailableError(f"backend {name!r}, chosen by {source}, cannot run: {reason}")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 def _normalise(name: object, source: str) -> str:

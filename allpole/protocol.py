@@ -12,14 +12,25 @@ The API checks arguments, so a backend never has to. In every call:
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple
 
 from allpole._core import generic
 from allpole._core.arrays import Array
+from allpole._core.signature import Signature
 from allpole._core.timing import Timing
 from allpole._errors import ArgumentError, UnavailableError
 
-__all__ = ["ArgumentError", "Array", "Backend", "Gradients", "Timing", "UnavailableError"]
+__all__ = [
+    "ArgumentError",
+    "Array",
+    "Backend",
+    "Gradients",
+    "Plan",
+    "Signature",
+    "Timing",
+    "UnavailableError",
+]
 
 
 class Gradients(NamedTuple):
@@ -31,6 +42,69 @@ class Gradients(NamedTuple):
     x: Array
     a: Array
     state: Array
+
+
+class Plan:
+    """Runs every call that has one signature. This version calls the backend's methods.
+
+    Arrays come as the caller gave them, since a view can cost more than filtering a short block.
+    So they may be read-only, they may lack axes of size 1, and a state of None stands for the
+    default one: `signature.fill` mends both. Several threads may use a plan at once.
+    """
+
+    def __init__(self, backend: "Backend", signature: Signature) -> None:
+        self.backend, self.signature = backend, signature
+
+    def run(
+        self, x: Array, b: Array, a: Array, state: Array, want_state: bool
+    ) -> tuple[Array, Array | None]:
+        """Return the output and the next state. Unless `want_state`, that may be None."""
+        backend, name, timing = self.backend, self.signature.filter, self.signature.timing
+        x, b, a, state = self.signature.fill((x, b, a, state), x)
+        if name == "sections":
+            if b.shape[0] == 0:
+                return generic.no_sections(x, b, a, state)
+            return backend.sections(x, b, a, state, timing, want_state)
+        if name == "smooth":
+            y = backend.smooth(x, b, a, state)
+        elif name == "iir":
+            y = backend.iir(x, b, a, state, timing)
+        else:
+            y = (backend.fir if a is None else backend.forward)(x, _either(b, a), state, timing)
+        return y, generic.next_state(x, b, state, y) if want_state else None
+
+    def adjoint(
+        self,
+        grad_y: Array,
+        x: Array,
+        b: Array,
+        a: Array,
+        state: Array,
+        y: Array,
+        want_b: bool,
+        want_a: bool,
+    ) -> tuple[Array, Array | None, Array | None, Array]:
+        """Return the gradients in x, b, a and state, as the backend's adjoint methods do.
+
+        Except for `smooth`, `x` may be None unless `want_b`, and `y` unless `want_a`. A gradient
+        may lack the axes that its argument lacks. `sections` has no adjoint.
+        """
+        backend, name, timing = self.backend, self.signature.filter, self.signature.timing
+        x, b, a, state = self.signature.fill((x, b, a, state), grad_y)
+        x, y = _either(x, grad_y), _either(y, grad_y)
+        if name == "smooth":
+            return backend.smooth_adjoint(grad_y, x, b, a, y, state)
+        if name == "iir":
+            return backend.iir_adjoint(grad_y, b, a, x, y, state, timing, want_b, want_a)
+        if name == "fir":
+            grad_x, grad_b, grad_state = backend.fir_adjoint(grad_y, b, x, state, timing, want_b)
+            return grad_x, grad_b, None, grad_state
+        grad_x, grad_a, grad_state = backend.adjoint(grad_y, a, y, state, timing, want_a)
+        return grad_x, None, grad_a, grad_state
+
+
+def _either(array: Array, otherwise: Array) -> Array:
+    return otherwise if array is None else array
 
 
 class Backend(ABC):
@@ -76,15 +150,24 @@ class Backend(ABC):
         """Return this backend, restricted to at most `threads` CPU threads."""
         return self
 
-    def _prepare(self, dtype: Any, shapes: Any, timing: Timing) -> Any:
-        """Offer quicker functions for short NumPy arrays, or None. This is not for plugins.
-
-        `shapes` are those of `(x, b, a, state)`, with None for the half of `iir` that is left out.
-        The functions are `run(x, b, a, state)`, and `go_back(grad_y, x, b, a, state, y)` for the
-        four gradients. Their arrays may lack leading axes of size 1. A state of None is silence,
-        and without `x` or `y` the gradient in `b` or `a` is not wanted.
-        """
+    def device_fault(self, index: int) -> str | None:
+        """Say why the CUDA device with this index must not be used, or return None if it may."""
         return None
+
+    def plan_filter(self, signature: Signature) -> Plan:
+        """Return the plan for calls with this signature. The API remembers it, and runs it."""
+        return Plan(self, signature)
+
+    def list_paths(self) -> Mapping[str, Collection[str]]:
+        """Name, for each filter, the ways to compute it that `allpole verify` must reach."""
+        return {}
+
+    def with_path_report(self, report: Callable[[str], None], small: bool) -> "Backend":
+        """Return this backend, made to call `report` with the name of each path that it takes.
+
+        If `small`, its thresholds are so low that a few thousand samples can reach every path.
+        """
+        return self
 
     def tangent(
         self, dx: Array, da: Array, dstate: Array, a: Array, y: Array, state: Array, timing: Timing
@@ -143,13 +226,11 @@ class Backend(ABC):
         Return the output and the next state, `(S, ..., K + M)`. Unless `want_state`, that may be
         None. There is no adjoint: the Torch wrapper differentiates each section.
         """
-        xp, zeros, states = generic.namespace(x), b.shape[-1] - 1, []
-        for s in range(b.shape[0]):
-            inputs, outputs = state[s, ..., :zeros], state[s, ..., zeros:]
-            y = self.iir(x, b[s, ...], a[s, ...], state[s, ...], timing)
+        xp, states = generic.namespace(x), []
+        for section in zip(*map(generic.unstack, (b, a, state)), strict=True):
+            y = self.iir(x, section[0], section[1], section[2], timing)
             if want_state:
-                parts = [generic.newest(y, x, inputs), generic.newest(y, y, outputs)]
-                states.append(xp.concat(parts, axis=-1))
+                states.append(generic.next_state(x, b, section[2], y))
             x = y
         return x, xp.stack(states) if want_state else None
 

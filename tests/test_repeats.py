@@ -6,7 +6,7 @@ import torch
 from numpy.testing import assert_array_equal
 
 import allpole
-from allpole import _repeats
+from allpole import _calls
 
 X = np.random.default_rng(0).standard_normal((2, 40))
 

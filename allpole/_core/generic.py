@@ -1,8 +1,9 @@
-"""The FIR filter and its adjoint over the array API, for backends that bring none of their own.
+"""What backends need not bring, written over the array API: the FIR filter, and the next state.
 
-They take one tap at a time, so they hold no samples x order array at control rate.
+The filter takes one tap at a time, so it holds no samples x order array at control rate.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -71,11 +72,35 @@ def delayed(signal: Array, state: Array) -> Array:
     return _with_history(signal[..., :-1], state[..., :1])[..., : signal.shape[-1]]
 
 
-def newest(y: Array, signal: Array, state: Array) -> Array:
-    """The state that follows `signal`, with the batch axes of `y`."""
-    xp, size, length = namespace(y), state.shape[-1], signal.shape[-1]
-    line = _with_history(signal[..., max(length - size, 0) :], state)
-    return xp.broadcast_to(xp.flip(line, axis=-1)[..., :size], (*y.shape[:-1], size))
+def next_state(x: Array, b: Array, state: Array, y: Array) -> Array:
+    """The state that follows a filter: its newest inputs, if it has `b`, and then its outputs."""
+    xp, zeros = namespace(y), 0 if b is None else b.shape[-1] - 1
+    halves = (x, state[..., :zeros]), (y, state[..., zeros:])
+    parts = []
+    for signal, past in halves:
+        if size := past.shape[-1]:
+            recent = [xp.flip(signal[..., -size:], axis=-1), past]
+            recent = [xp.broadcast_to(part, (*y.shape[:-1], part.shape[-1])) for part in recent]
+            parts.append(xp.concat(recent, axis=-1)[..., :size])
+    return xp.concat(parts or [xp.broadcast_to(state, (*y.shape[:-1], 0))], axis=-1)
+
+
+def unstack(array: Array) -> Sequence[Array]:
+    """Split along the first axis. Indexing would make autograd pad each part's gradient."""
+    xp = namespace(array)
+    if hasattr(xp, "unstack"):
+        return xp.unstack(array)
+    return [array[index, ...] for index in range(array.shape[0])]
+
+
+def no_sections(x: Array, b: Array, a: Array, state: Array) -> tuple[Array, Array]:
+    """A copy of `x`. The empty sums bring the other arguments' batch axes, and their graph."""
+    xp = namespace(x)
+    nothing = (
+        xp.sum(b, axis=(0, -2, -1)) + xp.sum(a, axis=(0, -2, -1)) + xp.sum(state, axis=(0, -1))
+    )
+    y = x + nothing[..., None]
+    return y, xp.zeros((0, *y.shape[:-1], state.shape[-1]), dtype=y.dtype, device=y.device)
 
 
 def _pad(array: Array, before: int, after: int) -> Array:

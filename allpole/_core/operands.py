@@ -41,10 +41,13 @@ def as_real_type(array: Array, dtype: Any) -> Array:
 
 
 def on_host(array: Array) -> np.ndarray:
-    """Return any library's array as NumPy's, outside autograd."""
+    """Return any library's array as NumPy's, outside autograd.
+
+    A tensor is copied, since a NumPy view would forbid its owner to resize it.
+    """
     library = library_of(array)
     if library == "torch":
-        return array.numpy(force=True)
+        return array.detach().to("cpu", copy=True).numpy(force=True)
     return array.get() if library == "cupy" else array
 
 

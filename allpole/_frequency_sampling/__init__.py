@@ -1,14 +1,16 @@
 """The frequency-sampling approximation of `iir`, kept as a baseline to compare with."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
-from allpole._core.arguments import check_filter, check_signal
+from allpole._core.arguments import check_filter, check_signal, check_timing, shapes_of
 from allpole._core.arrays import filled, unify
 from allpole._core.extras import require
 from allpole._core.operands import check_count
+from allpole._dispatch import is_eager
 from allpole._errors import ArgumentError, ArgumentTypeError
-from allpole._mistakes import check_filter_call
-from allpole.protocol import Array
+from allpole._mistakes import watchers_for
+from allpole.protocol import Array, Signature, Timing
 
 _FRAMES_PER_WINDOW = 4
 
@@ -61,11 +63,12 @@ def frequency_sampling(
             "frequency_sampling was given a CuPy array; expected tensors or NumPy arrays. "
             "Convert it with torch.from_dlpack."
         )
-    check_signal("x", x)
+    check_signal("x", shapes_of([x])[0])
     b = filled(library, x, (1,), 1) if b is None else b
     a = filled(library, x, (0,)) if a is None else a
-    _, (x, b, a, _), timing = check_filter("iir", (x, b, a, None), hop, interpolation)
-    check_filter_call(library, x, b, a, streams=False)
+    timing, shapes = check_timing(hop, interpolation), shapes_of((x, b, a, None))
+    check_filter("iir", shapes, hop)
+    x, b, a = _completed(library, (x, b, a, None), timing)
 
     if window is None and max(b.shape[-2], a.shape[-2]) > 1:
         if hop is None:
@@ -99,6 +102,15 @@ def _next_power_of_two(size: Any) -> int:
     if hasattr(size, "log2"):
         return 2 ** size.double().log2().ceil().long()
     return 1 << (size - 1).bit_length()
+
+
+def _completed(library: str, arrays: Sequence[Array], timing: Timing) -> list[Array]:
+    """Give `x`, `b` and `a` the same batch axes, and warn of likely mistakes in them."""
+    signature = Signature.of("iir", arrays, timing)
+    if library == "numpy" or is_eager():
+        for watch in watchers_for(library, signature, shapes_of(arrays), False):
+            watch(*arrays[1:3])
+    return signature.complete(arrays)[:3]
 
 
 def _choose_frame_hop(frame_hop: int | None, window: int, hop: int | None) -> int:

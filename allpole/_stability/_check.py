@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from allpole._core.arguments import check_rows, check_timing
+from allpole._core.arguments import check_rows, check_timing, shapes_of
 from allpole._core.arrays import unify
 from allpole._core.operands import check_count, on_host
 from allpole._mistakes import check_leading_one
@@ -55,7 +55,8 @@ def stability(
     if length is not None:
         length = check_count("length", length, 0)
     rows = a.shape[-2] if a is not None and a.ndim > 1 else 1
-    a = check_rows("a", a, rows * timing.hop if length is None else length, hop)
+    check_rows("a", shapes_of([a])[0], rows * timing.hop if length is None else length, hop)
+    a = np.atleast_2d(a)
     if a.size == 0 or length == 0:
         return StabilityReport()
     check_leading_one(a)

@@ -9,10 +9,12 @@ import numpy as np
 import allpole
 from allpole import _dispatch, _registry
 from allpole._core.arguments import check_timing
+from allpole.protocol import Signature
 from allpole.verify._cases import Arrays, Case, laid_out, sum_to
 from allpole.verify._tolerance import MismatchError, check_shape
 
 _CORE_RANKS = {"x": 1, "b": 2, "a": 2, "attack": 0, "release": 0, "state": 1}
+_SLOTS = ("b", "attack"), ("a", "release")
 
 
 class Subject:
@@ -79,17 +81,18 @@ class Subject:
         for name in case.arguments:
             array = arrays[name][(None,) * (len(batch) + _CORE_RANKS[name] - arrays[name].ndim)]
             given[name] = np.asarray(array) if _CORE_RANKS[name] else np.asarray(array)[..., None]
-        x, *coefficients, state = given.values()
+        x, state = given["x"], given["state"]
+        b, a = (given.get(name, given.get(other)) for name, other in _SLOTS)
+        want_b, want_a = (not {*names}.isdisjoint({*wanted} & {*given}) for names in _SLOTS)
         timing = check_timing(case.options.get("hop"), case.options.get("interpolation", "linear"))
-        wants = [name in wanted for name in ("b", "a") if name in given]
-        calls: dict[str, tuple[Any, ...]] = {
-            "forward": ("adjoint", *coefficients, y if "a" in wanted else grad_y, state, timing),
-            "fir": ("fir_adjoint", *coefficients, x, state, timing),
-            "iir": ("iir_adjoint", *coefficients, x, y, state, timing),
-            "smooth": ("smooth_adjoint", x, *coefficients, y, state),
-        }
-        method, *arguments = calls[case.filter]
-        results = _dispatch.run(method, self.name, "numpy", grad_y, *arguments, *wants)
+        signature = Signature.of(case.recipe.variant.filter, (x, b, a, state), timing)  # type: ignore[arg-type]
+        plan = _dispatch.backend_for(self.name, "numpy").plan_filter(signature)
+        reads_all = case.filter == "smooth"
+        read = x if want_b or reads_all else None, b, a, state, y if want_a or reads_all else None
+        gradients = plan.adjoint(grad_y, *read, want_b, want_a)
+        results = [
+            g for g, array in zip(gradients, (x, b, a, state), strict=True) if array is not None
+        ]
         found = {}
         for (name, array), result in zip(given.items(), results, strict=True):
             if name in wanted:

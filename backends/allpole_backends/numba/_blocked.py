@@ -6,16 +6,22 @@ four at a time. The order is not compiled in. Tiles and segments are those of `_
 
 from typing import Any
 
-import numpy as np
-
 from allpole_backends.numba._compile import (
     Kernel,
-    flush_subnormals,
     keep_small,
-    restore_mode,
     subroutine,
 )
-from allpole_backends.numba._layout import GRAD_A, GRAD_STATE, SLOTS, STATE, A, X, Y
+from allpole_backends.numba._layout import (
+    CARRIED,
+    GRAD_A,
+    GRAD_X,
+    GRAD_Y,
+    SLOTS,
+    STATE,
+    A,
+    X,
+    Y,
+)
 from allpole_backends.numba._rows import (
     BACKWARDS,
     ONWARDS,
@@ -27,8 +33,10 @@ from allpole_backends.numba._rows import (
     rows_of,
 )
 from allpole_backends.numba._sums import sum_segment
+from allpole_backends.numba._tails import end_tails
 from allpole_backends.numba.vectors._memory import (
     advanced,
+    is_given,
     lanes_of,
     load,
     load_backwards,
@@ -46,8 +54,12 @@ from allpole_backends.numba.vectors._registers import (
     scaled,
 )
 
-MIN_ORDER = 12
+NAME, MIN_ORDER = "blocked", 12
 _TILE = 256
+
+
+def count_space(length: int, hop: int, frames: int, order: int) -> int:
+    return 9 * order + 2 * max(_TILE, order)
 
 
 @subroutine
@@ -73,26 +85,23 @@ def _between(starts: Any, rises: Any, weight: float, linear: bool) -> Any:
 
 
 def forward(lanes: int, linear: bool) -> Kernel:
-    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
-        (x, _, a, state), (y,) = read, written
+    def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length, hop, frames, order = sizes
-        space, whole = np.empty((5 * order + _TILE) * lanes, x.dtype), order // 4 * 4
-        mode = flush_subnormals()
         starts, past = on_stack(tile_of(layout, lanes), SLOTS), tile_of(space, lanes)
+        call, peaks, whole = (arrays, layout, starts, ONWARDS), on_stack(past, 1), order // 4 * 4
         row_tile, rises = advanced(past, order * lanes), advanced(past, 3 * order * lanes)
         line, tile = advanced(past, 4 * order * lanes), advanced(past, 5 * order * lanes)
-        x_rows = rows_of(x, starts, X, tile, ONWARDS)
-        y_rows = rows_of(y, starts, Y, tile, ONWARDS)
-        a_rows = rows_of(a, starts, A, row_tile, ONWARDS)
-        state_rows = rows_of(state, starts, STATE, past, ONWARDS)
+        x_rows, y_rows = rows_of(call, X, tile), rows_of(call, Y, tile)
+        a_rows = rows_of(call, A, row_tile)
+        state_rows, carried_rows = rows_of(call, STATE, past), rows_of(call, CARRIED, past)
 
         for row in range(first, end, lanes):
             locate(starts, layout, row, end)
             fetch(state_rows, 0, order)
             for begin in range(0, length, _TILE):
                 samples = min(_TILE, length - begin)
+                end_tails(past, order, fetch(x_rows, begin, samples), samples, peaks, begin == 0)
                 _mirror(line, past, order)
-                fetch(x_rows, begin, samples)
                 for frame in range(begin // hop, (begin + samples - 1) // hop + 1):
                     _fetch_ramp(a_rows, rises, frame, linear and frame + 1 < frames, order)
                     origin = frame * hop - begin
@@ -113,7 +122,8 @@ def forward(lanes: int, linear: bool) -> Kernel:
                         store(tile, n, add_products(value, negated(four), newest))
                 deliver(y_rows, begin, samples)
                 _mirror(past, advanced(line, samples * lanes), order)
-        restore_mode(mode)
+            if is_given(arrays[CARRIED]):
+                deliver(carried_rows, 0, order)
 
     return kernel
 
@@ -144,24 +154,18 @@ def _join(line: Any, samples: int, later: Any, order: int) -> None:
 def adjoint(lanes: int, linear: bool) -> Kernel:
     """Two passes over each segment: the recursion, and then its dot products with the output."""
 
-    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
-        grad_y, _, _, a, state, y = read
-        grad_x, grad_state, _, grad_a = written
+    def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length, hop, frames, order = sizes
-        size, whole = max(_TILE, order), order // 4 * 4
-        space = np.empty((9 * order + 2 * size) * lanes, y.dtype)
-        mode = flush_subnormals()
+        size, whole, want_a = max(_TILE, order), order // 4 * 4, is_given(arrays[GRAD_A])
         starts, past = on_stack(tile_of(layout, lanes), SLOTS), tile_of(space, lanes)
+        call, peaks = (arrays, layout, starts, BACKWARDS), on_stack(past, 1)
         row_tile, rises = advanced(past, order * lanes), advanced(past, 3 * order * lanes)
         later, sums = advanced(past, 4 * order * lanes), advanced(past, 5 * order * lanes)
         line, tile = advanced(past, 7 * order * lanes), advanced(past, 8 * order * lanes)
-        y_rows = rows_of(y, starts, Y, advanced(tile, size * lanes), BACKWARDS)
-        a_rows = rows_of(a, starts, A, row_tile, BACKWARDS)
-        state_rows = rows_of(state, starts, STATE, past, BACKWARDS)
-        grad_y_rows = rows_of(grad_y, starts, Y, tile, BACKWARDS)
-        grad_x_rows = rows_of(grad_x, starts, Y, tile, BACKWARDS)
-        grad_a_rows = rows_of(grad_a, starts, GRAD_A, sums, BACKWARDS)
-        grad_state_rows = rows_of(grad_state, starts, GRAD_STATE, later, BACKWARDS)
+        y_rows = rows_of(call, Y, advanced(tile, size * lanes))
+        a_rows, grad_a_rows = rows_of(call, A, row_tile), rows_of(call, GRAD_A, sums)
+        state_rows, grad_state_rows = rows_of(call, STATE, past), rows_of(call, CARRIED, later)
+        grad_y_rows, grad_x_rows = rows_of(call, GRAD_Y, tile), rows_of(call, GRAD_X, tile)
 
         for row in range(first, end, lanes):
             locate(starts, layout, row, end)
@@ -170,8 +174,9 @@ def adjoint(lanes: int, linear: bool) -> Kernel:
             for begin in range((length - 1) // size * size, -1, -size):
                 samples = min(size, length - begin)
                 y_tile = fetch(grad_y_rows, begin, samples)
+                end_tails(later, order, tile, samples, peaks, begin + samples == length)
                 _join(line, samples, later, order)
-                if grad_a.size:
+                if want_a:
                     y_tile = fetch_with_past(y_rows, begin, samples, past, order)
                 for frame in range((begin + samples - 1) // hop, begin // hop - 1, -1):
                     moves, origin = linear and frame + 1 < frames, frame * hop - begin
@@ -187,12 +192,11 @@ def adjoint(lanes: int, linear: bool) -> Kernel:
                             one = _between(load(row_tile, i, 1), load(rises, i, 1), weight, linear)
                             oldest = load(tile, n - 1 - i, 1) - conjugated(one) * grad
                             store(tile, n - 1 - i, oldest)
-                    if grad_a.size:
+                    if want_a:
                         _correlate(sums, tile, y_tile, span, moves / hop, order)
                         accumulate(grad_a_rows, frame * order, (1 + moves) * order, end - row)
                 deliver(grad_x_rows, begin, samples)
                 _mirror(later, line, order)
             deliver(grad_state_rows, 0, order)
-        restore_mode(mode)
 
     return kernel

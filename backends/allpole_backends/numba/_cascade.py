@@ -1,15 +1,32 @@
 """Constant `sections`: a tile of samples passes through all of them while it is in the cache.
 
-Two sections share a loop, so that one computes while the other waits for its last output. `b`, `a`
-and `state` hold a row for each section, and the kernel moves that `state` on in place.
+Two sections share a loop, so that one computes while the other waits for its last output. The
+scratch space has each section's `b`, `a`, state and peak, in that order.
 """
 
 from typing import Any
 
-from allpole_backends.numba._compile import Kernel, flush_subnormals, restore_mode, subroutine
-from allpole_backends.numba._layout import SLOTS, STATE, A, B, X, Y
+from allpole_backends.numba._compile import Kernel, subroutine
+from allpole_backends.numba._layout import (
+    CARRIED,
+    SECTION_STEPS,
+    SLOTS,
+    STATE,
+    A,
+    B,
+    X,
+    Y,
+)
 from allpole_backends.numba._rows import ONWARDS, deliver, fetch, locate, rows_of, target
-from allpole_backends.numba.vectors._memory import load, on_stack, store, tile_of
+from allpole_backends.numba._tails import end_tails
+from allpole_backends.numba.vectors._memory import (
+    advanced,
+    is_given,
+    load,
+    on_stack,
+    store,
+    tile_of,
+)
 from allpole_backends.numba.vectors._registers import (
     add_products,
     empty_sum,
@@ -18,8 +35,12 @@ from allpole_backends.numba.vectors._registers import (
     pushed,
 )
 
-MAX_ORDER = 4
+NAME, MAX_ORDER = "cascade", 4
 _TILE = 256
+
+
+def count_space(length: int, hop: int, sections: int, coefficients: int) -> int:
+    return 2 * coefficients
 
 
 @subroutine
@@ -30,46 +51,53 @@ def _step(value: Any, b: Any, a: Any, past: Any) -> Any:
     return output, (pushed(value, inputs), pushed(output, outputs))
 
 
-def cascade(lanes: int, taps: int, poles: int) -> Kernel:
-    zeros, order = taps - 1, taps - 1 + poles
-    b_space, a_space, state_space = 2 * taps, 2 * poles, 2 * order
+def forward(lanes: int, taps: int, poles: int) -> Kernel:
+    zeros, width, order = taps - 1, taps + poles, taps - 1 + poles
+    step = 2 * width * lanes
 
-    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
-        (x, b, a, state), (y,) = read, written
+    def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length, _, count, _ = sizes
-        mode = flush_subnormals()
-        like, starts = tile_of(x, lanes), on_stack(tile_of(layout, lanes), SLOTS)
-        x_rows = rows_of(x, starts, X, on_stack(like, _TILE), ONWARDS)
-        b_rows = rows_of(b, starts, B, on_stack(like, b_space), ONWARDS)
-        a_rows = rows_of(a, starts, A, on_stack(like, a_space), ONWARDS)
-        y_rows = rows_of(y, starts, Y, on_stack(like, _TILE), ONWARDS)
-        states = rows_of(state, starts, STATE, on_stack(like, state_space), ONWARDS)
+        own, starts = tile_of(space, lanes), on_stack(tile_of(layout, lanes), SLOTS)
+        call, steps = (arrays, layout, starts, ONWARDS), advanced(layout, SECTION_STEPS)
+        x_rows, y_rows = rows_of(call, X, _TILE), rows_of(call, Y, _TILE)
+        b_rows, a_rows = rows_of(call, B, taps), rows_of(call, A, poles)
+        state_rows, carried_rows = rows_of(call, STATE, order), rows_of(call, CARRIED, order)
 
         for row in range(first, end, lanes):
             locate(starts, layout, row, end)
+            for s in range(count):
+                section = advanced(own, s * step)
+                store(section, 0, load(fetch(b_rows, s * steps[B], taps), 0, taps))
+                store(section, taps, load(fetch(a_rows, s * steps[A], poles), 0, poles))
+                store(section, width, load(fetch(state_rows, s * steps[STATE], order), 0, order))
             for begin in range(0, length, _TILE):
                 samples = min(_TILE, length - begin)
                 source, y_tile = fetch(x_rows, begin, samples), target(y_rows, begin)
                 for s in range(0, count, 2):
                     other = min(count - s - 1, 1)  # An odd section has no partner.
-                    bs = fetch(b_rows, s * taps, (1 + other) * taps)
-                    poles_of = fetch(a_rows, s * poles, (1 + other) * poles)
-                    pasts = fetch(states, s * order, (1 + other) * order)
-                    b_one, b_two = load(bs, 0, taps), load(bs, other * taps, taps)
-                    a_one, a_two = load(poles_of, 0, poles), load(poles_of, other * poles, poles)
-                    one = load(pasts, 0, zeros), load(pasts, zeros, poles)
-                    place = other * order
-                    two = load(pasts, place, zeros), load(pasts, place + zeros, poles)
+                    one, two = advanced(own, s * step), advanced(own, (s + other) * step)
+                    for section in (one, two):
+                        past, peaks = (
+                            advanced(section, width * lanes),
+                            advanced(section, step - lanes),
+                        )
+                        end_tails(past, order, source, samples, peaks, begin == 0)
+                    b_one, a_one = load(one, 0, taps), load(one, taps, poles)
+                    b_two, a_two = load(two, 0, taps), load(two, taps, poles)
+                    past_one = load(one, width, zeros), load(one, width + zeros, poles)
+                    past_two = load(two, width, zeros), load(two, width + zeros, poles)
                     for n in range(samples):
-                        value, one = _step(load(source, n, 1), b_one, a_one, one)
+                        value, past_one = _step(load(source, n, 1), b_one, a_one, past_one)
                         if other:
-                            value, two = _step(value, b_two, a_two, two)
+                            value, past_two = _step(value, b_two, a_two, past_two)
                         store(y_tile, n, value)
-                    store(pasts, place, joined(two[0], two[1]))
-                    store(pasts, 0, joined(one[0], one[1]))
-                    deliver(states, s * order, (1 + other) * order)
+                    store(two, width, joined(past_two[0], past_two[1]))
+                    store(one, width, joined(past_one[0], past_one[1]))
                     source = y_tile
                 deliver(y_rows, begin, samples)
-        restore_mode(mode)
+            for s in range(count if is_given(arrays[CARRIED]) else 0):
+                final = load(advanced(own, s * step), width, order)
+                store(target(carried_rows, s * steps[CARRIED]), 0, final)
+                deliver(carried_rows, s * steps[CARRIED], order)
 
     return kernel

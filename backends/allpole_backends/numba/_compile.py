@@ -3,29 +3,23 @@
 import contextlib
 import functools
 import hashlib
-import platform
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import register_jitable
 
 from allpole.protocol import UnavailableError
+from allpole_backends.numba._layout import GRAD_B, GRAD_Y
+from allpole_backends.numba.vectors._memory import Tile
 from allpole_backends.numba.vectors._registers import operation
 
 # Without `error_model`, each integer division would carry a check that cannot fire.
 _OPTIONS = {"error_model": "numpy", "boundscheck": False}
 subroutine = register_jitable(**_OPTIONS)
-
-_HAS_MXCSR = platform.machine().lower() in ("x86_64", "amd64")
-_FLUSH_SUBNORMALS = 0x8040
-_WORD = ir.IntType(32)
-
 
 Kernel = Callable[..., None]
 
@@ -34,18 +28,16 @@ Kernel = Callable[..., None]
 def compile_kernel(
     make: Callable[..., Kernel], constants: tuple[int, ...], dtype: np.dtype, sum_type: Any = None
 ) -> Any:
-    """Compile `make(*constants)`, a function of `(read, written, layout, sizes, first, end)`.
+    """Compile `make(*constants)`, a function of `(arrays, space, layout, sizes, first, end)`.
 
-    It filters the batch rows from `first` up to `end`. Its arrays, all flat and contiguous, are
-    x, b, a and state, then y. With a `sum_type` it is an adjoint, whose arrays are grad_y, x, b, a,
-    state and y, then the gradients in x, state, b and a.
+    It filters the batch rows from `first` up to `end`. `arrays` has a pointer for each slot, which
+    is null for None. With a `sum_type`, that of the gradients in `b` and `a`, it is an adjoint.
     """
-    read = types.Array(numba.from_dtype(dtype), 1, "C", readonly=True)
-    outputs = [dtype] if sum_type is None else [dtype, dtype, sum_type, sum_type]
+    numbers = [dtype] * GRAD_Y if sum_type is None else [dtype] * GRAD_B + [sum_type] * 2
     signature = types.none(
-        types.UniTuple(read, 4 if sum_type is None else 6),
-        types.Tuple([types.Array(numba.from_dtype(each), 1, "C") for each in outputs]),
-        types.Array(types.int64, 2, "C", readonly=True),
+        types.Tuple([Tile(numba.from_dtype(each), 1) for each in numbers]),
+        Tile(numba.from_dtype(dtype), 1),
+        Tile(types.int64, 1),
         types.UniTuple(types.int64, 4),
         types.int64,
         types.int64,
@@ -56,13 +48,12 @@ def compile_kernel(
         make.__module__.rpartition(".")[2],
         make.__name__,
         dtype.name,
-        outputs[-1].name,
+        numbers[-1].name,
         *map(int, constants),
         _source_digest(),
     )
     function.__qualname__ = "_".join(map(str, labels))
-    # Counting references to the arrays takes a third of a short call. Few kernels allocate any.
-    options = _OPTIONS | {"_nrt": "empty" in function.__code__.co_names}
+    options = _OPTIONS | {"_nrt": False}  # No kernel allocates or counts references.
     jit = functools.partial(numba.njit, signature, nogil=True, no_cfunc_wrapper=True, **options)
     # The cache may be unwritable, full or damaged. Any other fault comes again without it.
     with contextlib.suppress(Exception):
@@ -95,33 +86,3 @@ def keep_small() -> Any:
         builder.function.attributes.add("optsize")
 
     return types.none, emit
-
-
-def _mxcsr(builder: Any, instruction: str, word: Any) -> Any:
-    slot = cgutils.alloca_once_value(builder, word)
-    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{instruction}")
-    builder.call(function, [builder.bitcast(slot, cgutils.voidptr_t)])
-    return builder.load(slot)
-
-
-@operation
-def flush_subnormals() -> Any:
-    """Treat subnormal numbers as zero on this thread, and return the mode to restore.
-
-    A decaying filter ends in them, and x86 processors can take a hundred times as long there.
-    """
-
-    def emit(builder: Any) -> Any:
-        if not _HAS_MXCSR:
-            return _WORD(0)
-        mode = _mxcsr(builder, "stmxcsr", _WORD(0))
-        _mxcsr(builder, "ldmxcsr", builder.or_(mode, _WORD(_FLUSH_SUBNORMALS)))
-        return mode
-
-    return types.int32, emit
-
-
-@operation
-def restore_mode(mode: Any) -> Any:
-    return types.none, lambda builder, word: _HAS_MXCSR and _mxcsr(builder, "ldmxcsr", word)

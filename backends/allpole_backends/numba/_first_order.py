@@ -5,72 +5,86 @@ A vector holds neighbouring samples of one row, so nothing is interleaved and no
 
 from typing import Any
 
-from allpole_backends.numba._compile import Kernel, flush_subnormals, restore_mode
-from allpole_backends.numba._layout import GRAD_A, GRAD_STATE, SLOTS, STATE, A, X, Y
+from allpole_backends.numba._compile import Kernel
+from allpole_backends.numba._layout import (
+    CARRIED,
+    GRAD_A,
+    GRAD_X,
+    GRAD_Y,
+    SLOTS,
+    STATE,
+    A,
+    X,
+    Y,
+)
 from allpole_backends.numba._rows import locate
-from allpole_backends.numba.vectors._memory import advanced, load, on_stack, store, tile_of
+from allpole_backends.numba.vectors._memory import (
+    advanced,
+    is_given,
+    load,
+    on_stack,
+    store,
+    tile_of,
+)
 from allpole_backends.numba.vectors._registers import negated
 from allpole_backends.numba.vectors._scan import scan
 
-MIN_SAMPLES = 32
+NAME, MIN_SAMPLES = "scan", 32
 _WIDTH = 8
 
 
-def forward() -> Kernel:
-    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
-        (x, _, a, state), (y,) = read, written
-        length, whole = sizes[0], sizes[0] // _WIDTH
-        mode = flush_subnormals()
-        starts = on_stack(tile_of(layout, 1), SLOTS)
+def forward(lanes: int) -> Kernel:
+    def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
+        length, whole, starts = sizes[0], sizes[0] // _WIDTH, on_stack(layout, SLOTS)
         for row in range(first, end):
             locate(starts, layout, row, end)
-            x_row = advanced(tile_of(x, _WIDTH), starts[X])
-            a_row = advanced(tile_of(a, _WIDTH), starts[A])
-            y_row = advanced(tile_of(y, _WIDTH), starts[Y])
-            last = 1.0 * state[starts[STATE]]
+            x = advanced(tile_of(arrays[X], _WIDTH), starts[X])
+            a = advanced(tile_of(arrays[A], _WIDTH), starts[A])
+            y = advanced(tile_of(arrays[Y], _WIDTH), starts[Y])
+            last = 1.0 * arrays[STATE][starts[STATE]]
             for k in range(whole):
-                outputs, last = scan(load(x_row, k, 1), negated(load(a_row, k, 1)), last, 1)
-                store(y_row, k, outputs)
+                outputs, last = scan(load(x, k, 1), negated(load(a, k, 1)), last, 1)
+                store(y, k, outputs)
             for n in range(whole * _WIDTH, length):
-                y_row[n] = last = x_row[n] - a_row[n] * last
-        restore_mode(mode)
+                y[n] = x[n] - a[n] * y[n - 1]
+            if is_given(arrays[CARRIED]):
+                arrays[CARRIED][starts[CARRIED]] = y[length - 1]
 
     return kernel
 
 
-def adjoint() -> Kernel:
-    """The gradient in `a` overwrites its array, unless that is empty."""
+def adjoint(lanes: int) -> Kernel:
+    """The gradient in `a` overwrites its array."""
 
-    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
-        grad_y, _, _, a, state, y = read
-        grad_x, grad_state, _, grad_a = written
+    def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         # The first and the last sample each lack a neighbour, so vectors lie between them.
-        length, whole = sizes[0], (sizes[0] - 2) // _WIDTH
-        head = length - 1 - whole * _WIDTH
-        mode = flush_subnormals()
-        starts = on_stack(tile_of(layout, 1), SLOTS)
+        length, whole, starts = sizes[0], (sizes[0] - 2) // _WIDTH, on_stack(layout, SLOTS)
+        head, want_a = length - 1 - whole * _WIDTH, is_given(arrays[GRAD_A])
         for row in range(first, end):
             locate(starts, layout, row, end)
-            grad_y_row = advanced(tile_of(grad_y, _WIDTH), starts[Y] + head)
-            grad_x_row = advanced(tile_of(grad_x, _WIDTH), starts[Y] + head)
-            grad_a_row = advanced(tile_of(grad_a, _WIDTH), starts[GRAD_A] + head)
-            a_next = advanced(tile_of(a, _WIDTH), starts[A] + head + 1)
-            y_before = advanced(tile_of(y, _WIDTH), starts[Y] + head - 1)
+            grad_y = advanced(tile_of(arrays[GRAD_Y], _WIDTH), starts[GRAD_Y] + head)
+            grad_x = advanced(tile_of(arrays[GRAD_X], _WIDTH), starts[GRAD_X] + head)
+            grad_a = advanced(tile_of(arrays[GRAD_A], _WIDTH), starts[GRAD_A] + head)
+            a_next = advanced(tile_of(arrays[A], _WIDTH), starts[A] + head + 1)
+            y_before = advanced(tile_of(arrays[Y], _WIDTH), starts[Y] + head - 1)
+            state, grad_state = (
+                arrays[STATE][starts[STATE]],
+                advanced(arrays[CARRIED], starts[CARRIED]),
+            )
 
             n = whole * _WIDTH
-            grad_x_row[n] = grad = 1.0 * grad_y_row[n] + grad_state[starts[GRAD_STATE]]
-            if grad_a.size:
-                grad_a_row[n] = -grad * y_before[n]
+            grad_x[n] = grad = 1.0 * grad_y[n] + grad_state[0]
+            if want_a:
+                grad_a[n] = -grad * y_before[n]
             for k in range(whole - 1, -1, -1):
-                grads, grad = scan(load(grad_y_row, k, 1), negated(load(a_next, k, 1)), grad, -1)
-                store(grad_x_row, k, grads)
-                if grad_a.size:
-                    store(grad_a_row, k, negated(grads) * load(y_before, k, 1))
+                grads, grad = scan(load(grad_y, k, 1), negated(load(a_next, k, 1)), grad, -1)
+                store(grad_x, k, grads)
+                if want_a:
+                    store(grad_a, k, negated(grads) * load(y_before, k, 1))
             for n in range(-1, -head - 1, -1):
-                grad_x_row[n] = grad = grad_y_row[n] - a_next[n] * grad
-                if grad_a.size:
-                    grad_a_row[n] = -grad * (y_before[n] if n > -head else state[starts[STATE]])
-            grad_state[starts[GRAD_STATE]] = -a[starts[A]] * grad
-        restore_mode(mode)
+                grad_x[n] = grad_y[n] - a_next[n] * grad_x[n + 1]
+                if want_a:
+                    grad_a[n] = -grad_x[n] * (y_before[n] if n > -head else state)
+            grad_state[0] = -a_next[-head - 1] * grad_x[-head]
 
     return kernel

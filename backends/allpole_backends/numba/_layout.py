@@ -1,57 +1,71 @@
-"""Tells a kernel where each batch row lies in each flat array, so that none is expanded."""
+"""Tells a kernel where each batch row lies in each of its arrays, so that none is expanded."""
 
 import math
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from allpole.protocol import Array
+
 Shape = tuple[int, ...]
+Kept = tuple[slice, ...]
 
-SLOTS = 8
-X, B, A, STATE, Y, GRAD_STATE, GRAD_B, GRAD_A = range(SLOTS)
-"""The gradients in `x` and `y` share the slot of `y`."""
+SLOTS = 10
+X, B, A, STATE, Y, CARRIED, GRAD_Y, GRAD_X, GRAD_B, GRAD_A = range(SLOTS)
+"""A forward kernel has the first six, and writes the next state to `CARRIED`. An adjoint finds the
+gradient in the next state there, and leaves that in `STATE`."""
+
+LINE = 1 + SLOTS
+LARGE, SECTION_STEPS, AXES = 1, LINE + 1, 2 * LINE
+_CACHED_BYTES = 2**21  # A smaller array is near at hand, and prefetching only slows its copying.
 
 
-def lay_out(
-    x: Shape,
-    b: Shape | None,
-    a: Shape | None,
-    state: Shape,
-    y: Shape | None,
-    own_sums: bool = False,
-) -> tuple[Shape, np.ndarray]:
-    """Return the full batch shape, and a table with a line for each batch axis, the last first.
+def table(
+    sizes_bytes: Iterable[int], section_steps: Sequence[int], axes: Sequence[Sequence[int]]
+) -> np.ndarray:
+    """Return the table that a kernel reads: lines of one number, and then one for each slot.
 
-    A line holds the axis's size, then each slot's stride along it, in numbers. With `own_sums`,
-    the gradients in `b` and `a` are one number for each batch row.
+    The first line counts the batch axes, and tells which arrays are large. The second has the steps
+    between sections. Then each batch axis, the last first, has its size and the steps along it.
     """
-    rank = len(x) - 1
-    given = [shape or (1,) * rank for shape in (x, b, a, state)]
-    batch = np.broadcast_shapes(*(shape[:rank] for shape in (*given, y or x)))
-    shapes = [*given, (*batch, x[-1]), (*batch, state[-1])]
-    shapes += [batch, batch] if own_sums else given[1:3]
-    table = [
-        [batch[axis], *(math.prod(shape[axis + 1 :]) * (shape[axis] > 1) for shape in shapes)]
-        for axis in reversed(range(rank))
-    ]
-    return batch, np.array(table, np.int64).reshape(rank, 1 + SLOTS)
+    lines = [len(axes), *(size > _CACHED_BYTES for size in sizes_bytes)], [0, *section_steps], *axes
+    return np.array([[*line, *(0,) * (LINE - len(line))] for line in lines], np.int64)
 
 
-def starts_of(layout: np.ndarray, row: int) -> list[int]:
-    """Return where one batch row starts in each slot."""
-    starts = [0] * SLOTS
-    for size, *strides in layout.tolist():
-        row, index = divmod(row, size)
-        starts = [start + index * stride for start, stride in zip(starts, strides, strict=True)]
-    return starts
+def lay_out(placed: Sequence[Array], batch: Shape, dtype: np.dtype, has_sections: bool) -> Array:
+    """Each slot has an array with all its axes, the shape of a contiguous array, or None."""
+    steps, sizes_bytes = [], []
+    for slot, each in enumerate(placed):
+        if isinstance(each, np.ndarray):
+            shape, strides = each.shape, [stride // dtype.itemsize for stride in each.strides]
+        else:
+            shape = each or (1,) * (len(batch) + 1)
+            strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        lead = [] if has_sections and slot not in (X, Y) else [0]
+        steps.append(lead + [step * (size > 1) for step, size in zip(strides, shape, strict=True)])
+        sizes_bytes.append(math.prod(shape) * dtype.itemsize)
+    axes = [[size, *(each[1 + axis] for each in steps)] for axis, size in enumerate(batch)]
+    return table(sizes_bytes, [each[0] for each in steps], axes[::-1])
 
 
-def compact(coefficients: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Undo a caller's `broadcast_to` or `expand` of the coefficients, which flattening would copy.
+def kept_part(array: np.ndarray, has_rows: bool, may_merge_rows: bool) -> Kept | None:
+    """Return None if a kernel can read the array where it lies, or else the part to copy.
 
-    The state, which is small, takes over the batch axes that they lose.
+    A batch row must be contiguous. Batch axes may have any steps, and a copy leaves out repeats.
     """
-    if coefficients.flags.c_contiguous:
-        return coefficients, state
-    kept = tuple(slice(None if stride else 1) for stride in coefficients.strides[:-1])
-    shape = np.broadcast_shapes((*coefficients.shape[:-2], 1), state.shape)
-    return coefficients[kept], np.broadcast_to(state, shape)
+    core = min(1 + has_rows, array.ndim)
+    batch_strides = array.strides[:-core]
+    is_whole = not any(stride % array.itemsize for stride in batch_strides)
+    if not array.size or (is_whole and array[(0,) * len(batch_strides)].flags.c_contiguous):
+        return None
+    merged = array.strides[:-1] if may_merge_rows else batch_strides
+    return (*(slice(None if stride else 1) for stride in merged), slice(None))
+
+
+def row_of(array: Array, index: Shape, has_rows: bool) -> Array:
+    """View one batch row of an array that a kernel can read, as a flat array."""
+    if array is None:
+        return None
+    own = array.shape[: -1 - has_rows]
+    place = zip(index[len(index) - len(own) :], own, strict=True)
+    return array[tuple(min(i, size - 1) for i, size in place)].reshape(-1)

@@ -7,13 +7,32 @@ state, so the samples that a coefficient row meets are contiguous and in its ord
 
 from typing import Any
 
-import numpy as np
 from numba.extending import register_jitable
 
-from allpole_backends.numba._compile import Kernel, flush_subnormals, restore_mode, subroutine
-from allpole_backends.numba._layout import GRAD_A, GRAD_B, GRAD_STATE, SLOTS, STATE, A, B, X, Y
+from allpole_backends.numba._compile import Kernel, subroutine
+from allpole_backends.numba._layout import (
+    CARRIED,
+    GRAD_A,
+    GRAD_B,
+    GRAD_X,
+    GRAD_Y,
+    SLOTS,
+    STATE,
+    A,
+    B,
+    X,
+    Y,
+)
 from allpole_backends.numba._rows import locate
-from allpole_backends.numba.vectors._memory import advanced, on_stack, tile_of
+from allpole_backends.numba._tails import end_tails
+from allpole_backends.numba.vectors._memory import advanced, is_given, on_stack
+
+NAME = "looped"
+_TILE = 256
+
+
+def count_space(length: int, hop: int, frames: int, width: int) -> int:
+    return 2 * (length + width)
 
 
 # Summing in any order lets this loop use vector instructions. NaN and infinity still propagate.
@@ -39,75 +58,75 @@ def _reverse(line: Any, signal: Any, length: int, state: Any, lags: int) -> None
         line[length + lag] = state[lag]
 
 
-def forward(recursive: bool, linear: bool) -> Kernel:
-    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
-        (x, b, a, state), (y,) = read, written
+def forward(lanes: int, recursive: bool, linear: bool) -> Kernel:
+    own = A if recursive else B
+
+    def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length, hop, frames, width = sizes
-        space = np.empty(length + width, x.dtype)
-        mode = flush_subnormals()
-        line, starts = tile_of(space, 1), on_stack(tile_of(layout, 1), SLOTS)
+        lags, starts, peak = width - 1 + recursive, on_stack(layout, SLOTS), on_stack(space, 1)
         for row in range(first, end):
             locate(starts, layout, row, end)
-            rows = advanced(tile_of(a if recursive else b, 1), starts[A if recursive else B])
-            signal = advanced(tile_of(x, 1), starts[X])
-            past = advanced(tile_of(state, 1), starts[STATE])
-            _reverse(line, signal, length, past, width - 1 + recursive)
+            x, y = advanced(arrays[X], starts[X]), advanced(arrays[Y], starts[Y])
+            rows = advanced(arrays[own], starts[own])
+            _reverse(space, x, length, advanced(arrays[STATE], starts[STATE]), lags)
             for n in range(length):
                 k, now = n // hop, length - 1 - n
-                history = advanced(line, now + recursive)
+                history = advanced(space, now + recursive)
+                if recursive and n % _TILE == 0:
+                    end_tails(history, lags, advanced(x, n), min(_TILE, now + 1), peak, n == 0)
                 total = _dot(advanced(rows, k * width), history, width)
                 if linear and k + 1 < frames:
                     later = _dot(advanced(rows, (k + 1) * width), history, width)
                     total += (later - total) * ((n - k * hop) / hop)
                 if recursive:
-                    total = space[now] = signal[n] - total
-                y[starts[Y] + n] = total
-        restore_mode(mode)
+                    total = space[now] = x[n] - total
+                y[n] = total
+            for lag in range(lags if is_given(arrays[CARRIED]) else 0):
+                arrays[CARRIED][starts[CARRIED] + lag] = space[lag]
 
     return kernel
 
 
-def adjoint(recursive: bool, linear: bool) -> Kernel:
-    """The coefficients' gradient is added to its array, unless that is empty."""
+def adjoint(lanes: int, recursive: bool, linear: bool) -> Kernel:
+    """The coefficients' gradient is added to its array."""
+    own, sums, signal = (A, GRAD_A, Y) if recursive else (B, GRAD_B, X)
 
-    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
-        grad_y, x, b, a, state, y = read
-        grad_x, grad_state, grad_b, grad_a = written
+    def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length, hop, frames, width = sizes
-        lags, grad_rows = width - 1 + recursive, grad_a if recursive else grad_b
-        space, grad_space = np.empty(length + width, x.dtype), np.empty(length + width, x.dtype)
-        mode = flush_subnormals()
-        line, starts = tile_of(space, 1), on_stack(tile_of(layout, 1), SLOTS)
+        lags, starts, peak = width - 1 + recursive, on_stack(layout, SLOTS), on_stack(space, 1)
+        grads, is_wanted = advanced(space, length + width), is_given(arrays[sums])
+        weight = on_stack(space, 1)
         for row in range(first, end):
             locate(starts, layout, row, end)
-            start, sum_start = (
-                starts[A if recursive else B],
-                starts[GRAD_A if recursive else GRAD_B],
-            )
-            signal = advanced(tile_of(y if recursive else x, 1), starts[Y if recursive else X])
-            _reverse(line, signal, length, advanced(tile_of(state, 1), starts[STATE]), lags)
+            grad_y = advanced(arrays[GRAD_Y], starts[GRAD_Y])
+            grad_state = advanced(arrays[CARRIED], starts[CARRIED])
+            if is_wanted:
+                past = advanced(arrays[STATE], starts[STATE])
+                _reverse(space, advanced(arrays[signal], starts[signal]), length, past, lags)
             for now in range(length + lags):
-                feeds_back = recursive and now < length
-                grad_space[now] = grad_y[starts[Y] + length - 1 - now] if feeds_back else 0
+                grads[now] = grad_y[length - 1 - now] if recursive and now < length else 0
             for lag in range(lags if recursive else 0):
-                grad_space[lag] += grad_state[starts[GRAD_STATE] + lag]
+                grads[lag] += grad_state[lag]
             for now in range(length):
                 n = length - 1 - now
+                if recursive and now % _TILE == 0:
+                    ahead = min(max(_TILE, lags), n + 1)
+                    inputs = advanced(grad_y, n + 1 - ahead)
+                    end_tails(advanced(grads, now), lags, inputs, ahead, peak, now == 0)
                 k = n // hop
-                grad = -grad_space[now] if recursive else grad_y[starts[Y] + n]
+                grad = -grads[now] if recursive else grad_y[n]
                 ends = 2 if linear and k + 1 < frames else 1
-                share = x.dtype.type((n - k * hop) / hop * (ends - 1)) * grad
+                weight[0] = (n - k * hop) / hop * (ends - 1)  # This rounds it to the signal's type.
+                share = weight[0] * grad
                 for side in range(ends):
                     place, factor = (k + side) * width, share if side else grad - share
-                    coefficients = advanced(tile_of(a if recursive else b, 1), start + place)
-                    gathered = advanced(tile_of(grad_space, 1), now + recursive)
-                    _add_conjugates(gathered, coefficients, factor, width)
-                    if grad_rows.size:
-                        totals = advanced(tile_of(grad_rows, 1), sum_start + place)
-                        _add_conjugates(totals, advanced(line, now + recursive), factor, width)
-                grad_x[starts[Y] + n] = grad_space[now]
+                    coefficients = advanced(arrays[own], starts[own] + place)
+                    _add_conjugates(advanced(grads, now + recursive), coefficients, factor, width)
+                    if is_wanted:
+                        totals = advanced(arrays[sums], starts[sums] + place)
+                        _add_conjugates(totals, advanced(space, now + recursive), factor, width)
+                arrays[GRAD_X][starts[GRAD_X] + n] = grads[now]
             for lag in range(lags):
-                grad_state[starts[GRAD_STATE] + lag] = grad_space[length + lag]
-        restore_mode(mode)
+                grad_state[lag] = grads[length + lag]
 
     return kernel

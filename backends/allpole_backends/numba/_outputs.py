@@ -42,9 +42,9 @@ def _widen_the_heap() -> None:
     np.empty(_LARGEST_HEAP_BYTES, np.uint8)
 
 
-def recycled(shape: Shape | int, dtype: np.dtype) -> np.ndarray:
+def recycled(shape: Shape, dtype: np.dtype) -> np.ndarray:
     """Like `np.empty`, for sizes that may be beyond what the allocator itself keeps."""
-    size_bytes = dtype.itemsize * (shape if isinstance(shape, int) else math.prod(shape))
+    size_bytes = dtype.itemsize * math.prod(shape)
     if not _LARGEST_HEAP_BYTES < size_bytes <= _LARGEST_SPARE_BYTES:
         return np.empty(shape, dtype)
     block = _take_block(size_bytes)

@@ -7,11 +7,12 @@ for none. A lone row needs no interleaving, so it is used where it lies.
 
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.datamodel import default_manager
 
 from allpole_backends.numba._compile import keep_small, subroutine
+from allpole_backends.numba._layout import AXES, LARGE, LINE, SLOTS
 from allpole_backends.numba.vectors._memory import (
     Tile,
     advanced,
@@ -19,29 +20,36 @@ from allpole_backends.numba.vectors._memory import (
     interleave,
     lanes_of,
     numbers_in_a_line,
+    reserve,
 )
 from allpole_backends.numba.vectors._registers import operation
 
 Rows = tuple[Any, Any, Any, int, int]
 ONWARDS, BACKWARDS = 1, -1
-_CACHED_BYTES = 2**21  # A smaller array is near at hand, and prefetching only slows its copying.
+_INDEX = ir.IntType(64)
 
 
 @operation
-def rows_of(array: Any, starts: Tile, slot: Any, scratch: Tile, direction: Any) -> Any:
-    """Describe an array's rows. `starts` is the table that `locate` fills, for all the slots."""
+def rows_of(call: Any, slot: Any, scratch: Any) -> Any:
+    """Describe one slot's rows. `call` is `(arrays, layout, starts, direction)`.
 
-    def emit(builder: Any, value: Any, table: Any, index: Any, spare: Any, way: Any) -> Any:
-        data, size = (default_manager[array].get(builder, value, n) for n in ("data", "nitems"))
-        is_large = builder.icmp_signed(
-            ">", size, size.type(8 * _CACHED_BYTES // array.dtype.bitwidth)
-        )
-        lead = builder.select(is_large, way, way.type(0))
-        own_starts = builder.gep(table, [builder.mul(index, index.type(starts.lanes))])
-        return cgutils.pack_struct(builder, [data, own_starts, spare, way, lead])
+    `starts` is the table that `locate` fills. `scratch` is a tile, or the constant number of
+    entries to reserve for one.
+    """
+    (kinds, _, starts, _), index = call, slot.literal_value
+    spare = scratch if isinstance(scratch, Tile) else Tile(kinds[0].dtype, starts.lanes)
 
-    data_type = Tile(array.dtype, starts.lanes)
-    return types.Tuple([data_type, starts, scratch, types.int64, types.int64]), emit
+    def emit(builder: Any, parts: Any, _: Any, tile: Any) -> Any:
+        arrays, layout, table, way = cgutils.unpack_tuple(builder, parts)
+        if spare is not scratch:
+            tile = reserve(builder, builder.extract_value(arrays, 0), scratch, starts.lanes)
+        lead = builder.mul(way, builder.load(builder.gep(layout, [_INDEX(LARGE + index)])))
+        own_starts = builder.gep(table, [_INDEX(index * starts.lanes)])
+        data = builder.extract_value(arrays, index)
+        return cgutils.pack_struct(builder, [data, own_starts, tile, way, lead])
+
+    data_type = Tile(kinds[index].dtype, starts.lanes)
+    return types.Tuple([data_type, starts, spare, types.int64, types.int64]), emit
 
 
 @subroutine
@@ -50,14 +58,14 @@ def locate(starts: Any, layout: Any, first_row: int, end_row: int) -> None:
     keep_small()
     lanes = lanes_of(starts)
     for lane in range(lanes):
-        for slot in range(layout.shape[1] - 1):
+        for slot in range(SLOTS):
             starts[slot * lanes + lane] = 0
         row = min(first_row + lane, end_row - 1)
-        for axis in range(layout.shape[0]):
-            outer = row // layout[axis, 0]
-            index = row - outer * layout[axis, 0]
-            for slot in range(layout.shape[1] - 1):
-                starts[slot * lanes + lane] += index * layout[axis, slot + 1]
+        for line in range(AXES, AXES + layout[0] * LINE, LINE):
+            outer = row // layout[line]
+            index = row - outer * layout[line]
+            for slot in range(SLOTS):
+                starts[slot * lanes + lane] += index * layout[line + 1 + slot]
             row = outer
 
 

@@ -2,8 +2,20 @@
 
 from typing import Any
 
-from allpole_backends.numba._compile import Kernel, flush_subnormals, restore_mode
-from allpole_backends.numba._layout import GRAD_A, GRAD_B, GRAD_STATE, SLOTS, STATE, A, B, X, Y
+from allpole_backends.numba._compile import Kernel
+from allpole_backends.numba._layout import (
+    CARRIED,
+    GRAD_A,
+    GRAD_B,
+    GRAD_X,
+    GRAD_Y,
+    SLOTS,
+    STATE,
+    A,
+    B,
+    X,
+    Y,
+)
 from allpole_backends.numba._rows import (
     BACKWARDS,
     ONWARDS,
@@ -15,34 +27,34 @@ from allpole_backends.numba._rows import (
     rows_of,
     target,
 )
-from allpole_backends.numba.vectors._memory import load, on_stack, store, tile_of
+from allpole_backends.numba._tails import end_tails
+from allpole_backends.numba.vectors._memory import is_given, load, on_stack, store, tile_of
 from allpole_backends.numba.vectors._registers import filled_like, where_less
 
+NAME = "smoothing"
 _TILE = 256
 _TILE_WITH_PAST = _TILE + 1
 
 
 def forward(lanes: int) -> Kernel:
-    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
-        (x, attacks, releases, state), (y,) = read, written
+    def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length = sizes[0]
-        mode = flush_subnormals()
-        like, starts = tile_of(x, lanes), on_stack(tile_of(layout, lanes), SLOTS)
-        single = on_stack(like, 1)
-        x_rows = rows_of(x, starts, X, on_stack(like, _TILE), ONWARDS)
-        y_rows = rows_of(y, starts, Y, on_stack(like, _TILE), ONWARDS)
-        attack_rows = rows_of(attacks, starts, B, single, ONWARDS)
-        release_rows = rows_of(releases, starts, A, single, ONWARDS)
-        state_rows = rows_of(state, starts, STATE, single, ONWARDS)
+        like, starts = tile_of(space, lanes), on_stack(tile_of(layout, lanes), SLOTS)
+        call, past, peaks = (arrays, layout, starts, ONWARDS), on_stack(like, 1), on_stack(like, 1)
+        x_rows, y_rows = rows_of(call, X, _TILE), rows_of(call, Y, _TILE)
+        attack_rows, release_rows = rows_of(call, B, 1), rows_of(call, A, 1)
+        state_rows, carried_rows = rows_of(call, STATE, past), rows_of(call, CARRIED, past)
 
         for row in range(first, end, lanes):
             locate(starts, layout, row, end)
             attack = load(fetch(attack_rows, 0, 1), 0, 1)
-            release = load(fetch(release_rows, 0, 1), 0, 1)
-            value, one = load(fetch(state_rows, 0, 1), 0, 1), filled_like(attack, 1)
+            release, one = load(fetch(release_rows, 0, 1), 0, 1), filled_like(attack, 1)
+            store(past, 0, load(fetch(state_rows, 0, 1), 0, 1))
             for begin in range(0, length, _TILE):
                 samples = min(_TILE, length - begin)
                 x_tile, y_tile = fetch(x_rows, begin, samples), target(y_rows, begin)
+                end_tails(past, 1, x_tile, samples, peaks, begin == 0)
+                value = load(past, 0, 1)
                 for n in range(samples):
                     # Computing both outcomes keeps the comparison beside the serial path.
                     now = load(x_tile, n, 1)
@@ -50,32 +62,30 @@ def forward(lanes: int) -> Kernel:
                     rising = (one - release) * value + release * now
                     value = where_less(now, value, falling, rising)
                     store(y_tile, n, value)
+                store(past, 0, value)
                 deliver(y_rows, begin, samples)
-        restore_mode(mode)
+            if is_given(arrays[CARRIED]):
+                store(target(carried_rows, 0), 0, load(past, 0, 1))
+                deliver(carried_rows, 0, 1)
 
     return kernel
 
 
 def adjoint(lanes: int) -> Kernel:
-    """The gradients of `attack` and `release` are added to their arrays, unless empty."""
+    """The gradients of `attack` and `release` are added to their arrays."""
 
-    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
-        grad_y, x, attacks, releases, state, y = read
-        grad_x, grad_state, grad_attack, grad_release = written
+    def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length = sizes[0]
-        mode = flush_subnormals()
-        like, starts = tile_of(x, lanes), on_stack(tile_of(layout, lanes), SLOTS)
-        single, wanted = on_stack(like, 1), min(grad_attack.size, 1)
-        x_rows = rows_of(x, starts, X, on_stack(like, _TILE), BACKWARDS)
-        y_rows = rows_of(y, starts, Y, on_stack(like, _TILE_WITH_PAST), BACKWARDS)
-        attack_rows = rows_of(attacks, starts, B, single, BACKWARDS)
-        release_rows = rows_of(releases, starts, A, single, BACKWARDS)
-        state_rows = rows_of(state, starts, STATE, on_stack(like, 1), BACKWARDS)
-        grad_y_rows = rows_of(grad_y, starts, Y, on_stack(like, _TILE), BACKWARDS)
-        grad_x_rows = rows_of(grad_x, starts, Y, on_stack(like, _TILE), BACKWARDS)
-        grad_state_rows = rows_of(grad_state, starts, GRAD_STATE, single, BACKWARDS)
-        grad_attack_rows = rows_of(grad_attack, starts, GRAD_B, single, BACKWARDS)
-        grad_release_rows = rows_of(grad_release, starts, GRAD_A, single, BACKWARDS)
+        want_b, want_a = int(is_given(arrays[GRAD_B])), int(is_given(arrays[GRAD_A]))
+        like, starts = tile_of(space, lanes), on_stack(tile_of(layout, lanes), SLOTS)
+        call = arrays, layout, starts, BACKWARDS
+        single, peaks = on_stack(like, 1), on_stack(like, 1)
+        x_rows, y_rows = rows_of(call, X, _TILE), rows_of(call, Y, _TILE_WITH_PAST)
+        attack_rows, release_rows = rows_of(call, B, 1), rows_of(call, A, 1)
+        state_rows, grad_state_rows = rows_of(call, STATE, 1), rows_of(call, CARRIED, 1)
+        grad_y_rows, grad_x_rows = rows_of(call, GRAD_Y, _TILE), rows_of(call, GRAD_X, _TILE)
+        grad_attack_rows = rows_of(call, GRAD_B, single)
+        grad_release_rows = rows_of(call, GRAD_A, single)
 
         for row in range(first, end, lanes):
             locate(starts, layout, row, end)
@@ -84,13 +94,15 @@ def adjoint(lanes: int) -> Kernel:
             past = fetch(state_rows, 0, 1)
             zero = filled_like(attack, 0)
             one = filled_like(attack, 1)
-            grad, kept = load(fetch(grad_state_rows, 0, 1), 0, 1), one
+            later, kept = fetch(grad_state_rows, 0, 1), one
             for begin in range((length - 1) // _TILE * _TILE, -1, -_TILE):
                 samples = min(_TILE, length - begin)
                 x_tile = fetch(x_rows, begin, samples)
                 grad_y_tile = fetch(grad_y_rows, begin, samples)
                 y_tile = fetch_with_past(y_rows, begin, samples, past, 1)
                 grad_x_tile, attack_sum, release_sum = target(grad_x_rows, begin), zero, zero
+                end_tails(later, 1, grad_y_tile, samples, peaks, begin + samples == length)
+                grad = load(later, 0, 1)
                 for n in range(samples - 1, -1, -1):
                     now, previous = load(x_tile, n, 1), load(y_tile, n - 1, 1)
                     grad = kept * grad + load(grad_y_tile, n, 1)
@@ -99,13 +111,13 @@ def adjoint(lanes: int) -> Kernel:
                     store(grad_x_tile, n, coefficient * grad)
                     attack_sum = attack_sum + where_less(now, previous, grad_coefficient, zero)
                     release_sum = release_sum + where_less(now, previous, zero, grad_coefficient)
+                store(later, 0, grad)
                 deliver(grad_x_rows, begin, samples)
                 store(single, 0, attack_sum)
-                accumulate(grad_attack_rows, 0, wanted, end - row)
+                accumulate(grad_attack_rows, 0, want_b, end - row)
                 store(single, 0, release_sum)
-                accumulate(grad_release_rows, 0, wanted, end - row)
-            store(target(grad_state_rows, 0), 0, kept * grad)
+                accumulate(grad_release_rows, 0, want_a, end - row)
+            store(later, 0, kept * load(later, 0, 1))
             deliver(grad_state_rows, 0, 1)
-        restore_mode(mode)
 
     return kernel

@@ -7,8 +7,20 @@ a tile one segment at a time: the samples that lie between the same two coeffici
 
 from typing import Any
 
-from allpole_backends.numba._compile import Kernel, flush_subnormals, restore_mode, subroutine
-from allpole_backends.numba._layout import GRAD_A, GRAD_B, GRAD_STATE, SLOTS, STATE, A, B, X, Y
+from allpole_backends.numba._compile import Kernel, subroutine
+from allpole_backends.numba._layout import (
+    CARRIED,
+    GRAD_A,
+    GRAD_B,
+    GRAD_X,
+    GRAD_Y,
+    SLOTS,
+    STATE,
+    A,
+    B,
+    X,
+    Y,
+)
 from allpole_backends.numba._rows import (
     BACKWARDS,
     ONWARDS,
@@ -21,8 +33,10 @@ from allpole_backends.numba._rows import (
     target,
 )
 from allpole_backends.numba._sums import sum_segment
+from allpole_backends.numba._tails import end_tails
 from allpole_backends.numba.vectors._memory import (
     advanced,
+    is_given,
     load,
     load_backwards,
     on_stack,
@@ -38,10 +52,11 @@ from allpole_backends.numba.vectors._registers import (
     joined,
     negated,
     part,
+    pushed,
     scaled,
 )
 
-MAX_ORDER = 32
+NAME, MAX_ORDER = "unrolled", 32
 _MAX_TILE_SAMPLES = 256
 _TILE_COEFFICIENTS = 512
 _REGISTERS = 14
@@ -60,21 +75,21 @@ def forward(lanes: int, taps: int, poles: int, per_sample: bool, linear: bool) -
     order, tile = zeros + poles, _tile_samples(lanes, taps + poles, per_sample)
     b_space, a_space = (tile + 1) * taps, (tile + 1) * poles
 
-    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
-        (x, b, a, state), (y,) = read, written
+    def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length, hop, frames, _ = sizes
-        mode = flush_subnormals()
-        like, starts = tile_of(x, lanes), on_stack(tile_of(layout, lanes), SLOTS)
-        x_rows = rows_of(x, starts, X, on_stack(like, tile), ONWARDS)
-        b_rows = rows_of(b, starts, B, on_stack(like, b_space), ONWARDS)
-        a_rows = rows_of(a, starts, A, on_stack(like, a_space), ONWARDS)
-        y_rows = rows_of(y, starts, Y, on_stack(like, tile), ONWARDS)
-        state_rows = rows_of(state, starts, STATE, on_stack(like, order), ONWARDS)
+        like, starts = tile_of(space, lanes), on_stack(tile_of(layout, lanes), SLOTS)
+        call, past, peaks = (
+            (arrays, layout, starts, ONWARDS),
+            on_stack(like, order),
+            on_stack(like, 1),
+        )
+        x_rows, y_rows = rows_of(call, X, tile), rows_of(call, Y, tile)
+        b_rows, a_rows = rows_of(call, B, b_space), rows_of(call, A, a_space)
+        state_rows, carried_rows = rows_of(call, STATE, past), rows_of(call, CARRIED, past)
 
         for row in range(first, end, lanes):
             locate(starts, layout, row, end)
-            past = fetch(state_rows, 0, order)
-            inputs, outputs = load(past, 0, zeros), load(past, zeros, poles)
+            store(past, 0, load(fetch(state_rows, 0, order), 0, order))
             for begin in range(0, length, tile):
                 samples = min(tile, length - begin)
                 frame = begin // hop
@@ -82,7 +97,9 @@ def forward(lanes: int, taps: int, poles: int, per_sample: bool, linear: bool) -
                 x_tile, y_tile = fetch(x_rows, begin, samples), target(y_rows, begin)
                 b_tile = fetch(b_rows, frame * taps, (last + 1) * taps)
                 a_tile = fetch(a_rows, frame * poles, (last + 1) * poles)
+                end_tails(past, order if poles else 0, x_tile, samples, peaks, begin == 0)
 
+                inputs, outputs = load(past, 0, zeros), load(past, zeros, poles)
                 k, origin = 0, frame * hop - begin
                 while origin < samples:
                     stop = samples if per_sample else min(origin + hop, samples)
@@ -104,11 +121,14 @@ def forward(lanes: int, taps: int, poles: int, per_sample: bool, linear: bool) -
                             inputs = part(recent, 0, zeros)
                             value = add_products(empty_sum(value), b_now, recent)
                         value = add_products(value, negated(a_now), outputs)
-                        outputs = part(joined(value, outputs), 0, poles)
+                        outputs = pushed(value, outputs)
                         store(y_tile, n, value)
                     k, origin = k + 1, stop
+                store(past, 0, joined(inputs, outputs))
                 deliver(y_rows, begin, samples)
-        restore_mode(mode)
+            if is_given(arrays[CARRIED]):
+                store(target(carried_rows, 0), 0, load(past, 0, order))
+                deliver(carried_rows, 0, order)
 
     return kernel
 
@@ -126,35 +146,29 @@ def adjoint(
     """The transposed form: sample `n` hands its gradient back to the samples that it read.
 
     So it needs only row `n` of the coefficients. If `summed`, their gradients are added to the
-    output arrays, and else they overwrite them. An empty output array is not wanted. In every
-    adjoint, the gradient in the state starts as that of the state after the last sample.
+    output arrays, and else they overwrite them.
     """
     zeros, has_b, width = max(taps - 1, 0), taps > 0, taps + poles
     order, tile = zeros + poles, _tile_samples(lanes, width, per_sample)
-    b_space, a_space, space = (tile + 1) * taps, (tile + 1) * poles, tile + order
+    b_space, a_space, with_past = (tile + 1) * taps, (tile + 1) * poles, tile + order
     # Where one loop would run out of registers, the sums get loops of their own.
     is_crowded = order + 2 * width * (1 + linear) > _REGISTERS
     sums_later = is_crowded and not per_sample and (linear or lanes > 1)
 
-    def kernel(read: Any, written: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
-        grad_y, x, b, a, state, y = read
-        grad_x, grad_state, grad_b, grad_a = written
+    def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length, hop, frames, _ = sizes
-        want_b, want_a = taps > 0 and grad_b.size > 0, poles > 0 and grad_a.size > 0
-        mode = flush_subnormals()
-        like, starts = tile_of(x, lanes), on_stack(tile_of(layout, lanes), SLOTS)
-        x_rows = rows_of(x, starts, X, on_stack(like, space), BACKWARDS)
-        y_rows = rows_of(y, starts, Y, on_stack(like, space), BACKWARDS)
-        b_rows = rows_of(b, starts, B, on_stack(like, b_space), BACKWARDS)
-        a_rows = rows_of(a, starts, A, on_stack(like, a_space), BACKWARDS)
-        state_rows = rows_of(state, starts, STATE, on_stack(like, order), BACKWARDS)
-        grad_y_rows = rows_of(grad_y, starts, Y, on_stack(like, space), BACKWARDS)
-        grad_x_rows = rows_of(grad_x, starts, Y, on_stack(like, tile), BACKWARDS)
-        grad_state_rows = rows_of(grad_state, starts, GRAD_STATE, on_stack(like, order), BACKWARDS)
+        want_b = taps > 0 and is_given(arrays[GRAD_B])
+        want_a = poles > 0 and is_given(arrays[GRAD_A])
+        like, starts = tile_of(space, lanes), on_stack(tile_of(layout, lanes), SLOTS)
+        call = arrays, layout, starts, BACKWARDS
+        x_rows, y_rows = rows_of(call, X, with_past), rows_of(call, Y, with_past)
+        b_rows, a_rows = rows_of(call, B, b_space), rows_of(call, A, a_space)
+        state_rows, grad_state_rows = rows_of(call, STATE, order), rows_of(call, CARRIED, order)
+        grad_y_rows, grad_x_rows = rows_of(call, GRAD_Y, with_past), rows_of(call, GRAD_X, tile)
         grad_b_tile, grad_a_tile = on_stack(like, b_space), on_stack(like, a_space)
-        grad_b_rows = rows_of(grad_b, starts, GRAD_B, grad_b_tile, BACKWARDS)
-        grad_a_rows = rows_of(grad_a, starts, GRAD_A, grad_a_tile, BACKWARDS)
-        silence, spare = on_stack(like, width), on_stack(like, tile)
+        grad_b_rows = rows_of(call, GRAD_B, grad_b_tile)
+        grad_a_rows = rows_of(call, GRAD_A, grad_a_tile)
+        silence, spare, peaks = on_stack(like, width), on_stack(like, tile), on_stack(like, 1)
         store(silence, 0, filled_like(load(silence, 0, width), 0))
         b_none, a_none = window(silence, taps, taps), window(silence, poles, poles)
 
@@ -172,6 +186,8 @@ def adjoint(
                 if begin + samples == length:
                     newest = load_backwards(grad_y_tile, samples, poles)
                     store(later, zeros, load(later, zeros, poles) + newest)
+                is_first = begin + samples == length
+                end_tails(later, order if poles else 0, grad_y_tile, samples, peaks, is_first)
                 b_tile = fetch(b_rows, frame * taps, (last + 1) * taps)
                 a_tile = fetch(a_rows, frame * poles, (last + 1) * poles)
                 x_tile = y_tile = grad_y_tile
@@ -258,6 +274,5 @@ def adjoint(
                     deliver(grad_b_rows, frame * taps, b_count)
                     deliver(grad_a_rows, frame * poles, a_count)
             deliver(grad_state_rows, 0, order)
-        restore_mode(mode)
 
     return kernel

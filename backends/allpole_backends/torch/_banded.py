@@ -16,8 +16,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from allpole.protocol import Timing
+from allpole_backends.torch._kernels import Filter
 from allpole_backends.torch._operators import run, run_adjoint
-from allpole_backends.torch._slots import Filter
 
 
 class Band(NamedTuple):

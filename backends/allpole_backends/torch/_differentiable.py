@@ -15,8 +15,8 @@ from allpole_backends.torch._banded import (
     from_line,
     to_line,
 )
+from allpole_backends.torch._kernels import Filter
 from allpole_backends.torch._operators import batch_shape, run
-from allpole_backends.torch._slots import Filter
 
 
 class DifferentiableBackend(Backend):

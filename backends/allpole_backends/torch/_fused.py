@@ -5,86 +5,117 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from allpole.protocol import Timing
-from allpole_backends.torch import _kernels
+from allpole.protocol import Array, Plan, Signature, Timing
+from allpole_backends.torch import _kernels, _operators
 from allpole_backends.torch._differentiable import DifferentiableBackend
+from allpole_backends.torch._kernels import Filter, Gradients, Inputs, KernelCall
 from allpole_backends.torch._modes import needs_graph, readable, transforming
-from allpole_backends.torch._operators import filter_operator, run_adjoint
-from allpole_backends.torch._slots import Filter, Gradients, Inputs
 
 
 class TorchBackend(DifferentiableBackend):
-    """Unlike other backends, it takes None for the silent state of forward, fir and iir."""
+    def plan_filter(self, signature: Signature) -> Plan:
+        if signature.filter == "sections":  # Each section is differentiated by itself.
+            return Plan(self, signature)
+        return TorchPlan(self, signature, self._kernel)
+
+    def run_filter(self, name: Any, inputs: Inputs, timing: Timing, want_state: bool) -> Any:
+        return self.plan_filter(Signature.of(name, inputs, timing)).run(*inputs, want_state)  # type: ignore[call-arg]
 
     def forward(self, x: Tensor, a: Tensor, state: Tensor, timing: Timing) -> Tensor:
-        return self._filter((x, None, a, state), "forward", timing)
+        return self.run_filter("forward", (x, None, a, state), timing, False)[0]
 
     def fir(self, x: Tensor, b: Tensor, state: Tensor, timing: Timing) -> Tensor:
-        return self._filter((x, b, None, state), "fir", timing)
+        return self.run_filter("fir", (x, b, None, state), timing, False)[0]
 
     def iir(self, x: Tensor, b: Tensor, a: Tensor, state: Tensor, timing: Timing) -> Tensor:
-        return self._filter((x, b, a, state), "iir", timing)
-
-    def smooth(self, x: Tensor, attack: Tensor, release: Tensor, state: Tensor) -> Tensor:
-        return self._filter((x, attack, release, state), "smooth", Timing())
+        return self.run_filter("iir", (x, b, a, state), timing, False)[0]
 
     def adjoint(
         self, grad_y: Tensor, a: Tensor, y: Tensor, state: Tensor, timing: Timing, want_a: bool
     ) -> tuple[Tensor, Tensor | None, Tensor]:
-        spec, inputs = Filter("forward", timing, self._settled(y)), (grad_y, None, a, state)
-        grad_x, _, grad_a, grad_state = _differentiate(spec, grad_y, inputs, y, False, want_a)
+        plan = self.plan_filter(Signature.of("forward", (y, None, a, state), timing))
+        grad_x, _, grad_a, grad_state = plan.adjoint(grad_y, None, None, a, state, y, False, want_a)
         return grad_x, grad_a, grad_state
 
-    def _filter(self, inputs: Inputs, method: str, timing: Timing) -> Tensor:
-        """Take the cheapest way that is right for all that may be asked of the result."""
-        if transforming():
-            spec = Filter(method, timing, self._settled(inputs[0]))
-            return spec.run(DifferentiableBackend(spec.kernel), inputs)
-        if not readable(inputs):
-            return filter_operator(*inputs, method, *timing, self._kernel)
-        spec = Filter(method, timing, _kernels.choose(self._kernel, inputs[0]))
-        if needs_graph(inputs):
-            return _Fused.apply(*inputs, spec)
-        return _kernels.run(spec, inputs)
 
-    def _settled(self, like: Tensor) -> str | None:
+class TorchPlan(Plan):
+    """Takes the cheapest way that is right for all that may be asked of the result."""
+
+    def __init__(self, backend: TorchBackend, signature: Signature, kernel: str | None) -> None:
+        super().__init__(backend, signature)
+        self._filter = Filter(signature.filter, signature.timing, kernel)
+        self._calls: dict[tuple[torch.device, int], KernelCall] = {}
+
+    def run(
+        self, x: Array, b: Array, a: Array, state: Array, want_state: bool
+    ) -> tuple[Array, Array | None]:
+        inputs = x, b, a, state
+        if transforming():
+            return self._general(x).run(x, b, a, state, want_state)
+        if not readable(inputs):
+            y = _operators.run(self._filter, self.signature.complete(inputs))
+        elif needs_graph(inputs):
+            y = _Fused.apply(x, b, a, state, self)
+        else:
+            return self.call_for(x).run(inputs, want_state)
+        return y, self.signature.next_state(inputs, y) if want_state else None
+
+    def adjoint(
+        self,
+        grad_y: Array,
+        x: Array,
+        b: Array,
+        a: Array,
+        state: Array,
+        y: Array,
+        want_b: bool,
+        want_a: bool,
+    ) -> Gradients:
+        """Return the gradients, which are differentiable in turn if that may be needed."""
+        tensors = grad_y, x, b, a, state, y
+        if transforming() or needs_graph(tensors):
+            return self._general(grad_y).adjoint(*tensors, want_b, want_a)
+        if readable(tensors):
+            return self.call_for(grad_y).adjoint(grad_y, (x, b, a, state), y, want_b, want_a)
+        inputs = self.signature.complete((grad_y if x is None else x, b, a, state))
+        y = grad_y if y is None else y
+        return _operators.run_adjoint(self._filter, grad_y, inputs, y, want_b, want_a)
+
+    def call_for(self, like: Tensor) -> KernelCall:
+        key = like.device, torch.get_num_threads()
+        if key not in self._calls:
+            self._calls[key] = KernelCall(self._settled(like), self.signature, like)
+        return self._calls[key]
+
+    def _general(self, like: Tensor) -> Plan:
+        is_traced = like.is_meta or not readable(())
+        kernel = self._filter.kernel if is_traced else self._settled(like)
+        return Plan(DifferentiableBackend(kernel), self.signature)
+
+    def _settled(self, like: Tensor) -> str:
         """Choose the kernel now, since a backward pass may run outside `use_backend`.
 
         A traced graph leaves the choice open, and makes it each time that it runs.
         """
-        tracing = like.is_meta or not readable(())
-        return self._kernel if tracing else _kernels.choose(self._kernel, like)
+        kernel = _kernels.choose(self._filter.kernel, like)
+        self._filter = self._filter._replace(kernel=kernel)
+        return kernel
 
 
-def _differentiate(
-    spec: Filter, grad_y: Tensor, inputs: Inputs, y: Tensor, want_b: bool, want_a: bool
-) -> Gradients:
-    """Return the gradients, which are differentiable in turn if that may be needed."""
-    if transforming() or needs_graph((grad_y, *inputs, y)):
-        general = DifferentiableBackend(spec.kernel)
-        return spec.run_adjoint(general, grad_y, inputs, y, want_b, want_a)
-    return run_adjoint(spec, grad_y, inputs, y, want_b, want_a)
-
-
-def _remember(ctx: Any, spec: Filter, inputs: Inputs, y: Tensor) -> None:
-    """Keep a signal alive only if a gradient needs it."""
+def _remember(ctx: Any, plan: TorchPlan, inputs: Inputs, y: Tensor) -> None:
+    """Keep a signal alive only if a gradient needs it. The plan holds no tensor."""
     x, b, a, state = inputs
     _, want_b, want_a = ctx.needs_input_grad[:3]
-    switches = spec.method == "smooth"
-    ctx.spec = spec
+    switches = plan.signature.filter == "smooth"
+    ctx.plan = plan
     ctx.save_for_backward(
         x if want_b or switches else None, b, a, state, y if want_a or switches else None
     )
 
 
 def _backward(ctx: Any, grad_y: Tensor) -> tuple[Tensor | None, ...]:
-    return differentiate_saved(ctx.spec, ctx.needs_input_grad, grad_y, ctx.saved_tensors)
-
-
-def differentiate_saved(spec: Filter, wanted: Any, grad_y: Tensor, saved: Inputs) -> Gradients:
-    x, b, a, state, y = saved
-    inputs = (grad_y if x is None else x, b, a, state)
-    gradients = _differentiate(spec, grad_y, inputs, grad_y if y is None else y, *wanted[1:3])
+    wanted = ctx.needs_input_grad
+    gradients = ctx.plan.adjoint(grad_y, *ctx.saved_tensors, wanted[1], wanted[2])
     # Autograd sums each gradient over the axes along which its input was broadcast.
     return tuple([gradients[index] if want else None for index, want in enumerate(wanted)])
 
@@ -93,9 +124,10 @@ class _Fused(torch.autograd.Function):
     """Has no `setup_context`, which would make each call inspect the signature of `forward`."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, b: Any, a: Any, state: Tensor, spec: Any) -> Tensor:
-        y = _kernels.run(spec, (x, b, a, state))
-        _remember(ctx, spec, (x, b, a, state), y)
+    def forward(ctx: Any, x: Tensor, b: Array, a: Array, state: Array, plan: TorchPlan) -> Tensor:
+        inputs = x, b, a, state
+        y, _ = plan.call_for(x).run(inputs)
+        _remember(ctx, plan, inputs, y)
         return y
 
     backward = staticmethod(_backward)
@@ -103,7 +135,8 @@ class _Fused(torch.autograd.Function):
 
 def _remember_operator(ctx: Any, inputs: Any, output: Tensor) -> None:
     method, hop, linear, kernel = inputs[4:]
-    _remember(ctx, Filter(method, Timing(hop, linear), kernel), inputs[:4], output)
+    signature = Signature.of(method, inputs[:4], Timing(hop, linear))
+    _remember(ctx, TorchPlan(TorchBackend(kernel), signature, kernel), inputs[:4], output)
 
 
-filter_operator.register_autograd(_backward, setup_context=_remember_operator)
+_operators.filter_operator.register_autograd(_backward, setup_context=_remember_operator)

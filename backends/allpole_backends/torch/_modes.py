@@ -5,15 +5,18 @@ cautious one, and calls take a slower path that is right in every mode.
 """
 
 from collections.abc import Iterable
-from typing import Any
 
 import torch
+from torch import Tensor
 from torch.autograd import forward_ad
 
 _functorch_is_active = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
 _dispatch_modes = getattr(torch._C, "_len_torch_dispatch_stack", lambda: 1)
 _has_storage = getattr(torch._C, "_has_storage", lambda tensor: False)
-_ORDINARY_TYPES = (torch.Tensor, torch.nn.Parameter)
+# Modes that trace ahead of autograd are on a stack of their own, which switches this key on.
+_PRE_DISPATCH = getattr(torch._C.DispatchKey, "PreDispatch", None)
+_is_switched_on = getattr(torch._C, "_dispatch_tls_is_dispatch_key_included", lambda key: True)
+_ORDINARY_TYPES = (Tensor, torch.nn.Parameter)
 
 
 def transforming() -> bool:
@@ -21,38 +24,22 @@ def transforming() -> bool:
     return _functorch_is_active() or getattr(forward_ad, "_current_level", 0) >= 0
 
 
-def readable(tensors: Iterable[Any]) -> bool:
+def readable(tensors: Iterable[Tensor | None]) -> bool:
     """Whether a kernel may read these tensors' memory directly: nothing is tracing them."""
     for tensor in tensors:
         if tensor is not None and (
             type(tensor) not in _ORDINARY_TYPES or tensor.is_meta or not _has_storage(tensor)
         ):
             return False
-    return not (_dispatch_modes() or torch.jit.is_tracing())
-
-
-def is_plain(tensors: Iterable[Any]) -> bool:
-    """Whether these are ordinary tensors on the CPU, and no transform is under way."""
-    for tensor in tensors:
-        if tensor is not None and not (
-            type(tensor) in _ORDINARY_TYPES and tensor.is_cpu and _has_storage(tensor)
-        ):
-            return False
-    return not transforming()
+    is_traced_early = _PRE_DISPATCH is None or _is_switched_on(_PRE_DISPATCH)
+    return not (is_traced_early or _dispatch_modes() or torch.jit.is_tracing())
 
 
 def is_eager() -> bool:
     return not torch.compiler.is_compiling() and readable(())
 
 
-def view_on_host(tensor: torch.Tensor) -> Any:
-    """Return an ordinary CPU tensor as a NumPy array, and any other as None."""
-    if not is_eager() or transforming() or not (tensor.is_cpu and readable((tensor,))):
-        return None
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
-
-
-def needs_graph(tensors: Iterable[Any]) -> bool:
+def needs_graph(tensors: Iterable[Tensor | None]) -> bool:
     if torch.is_grad_enabled():
         for tensor in tensors:
             if tensor is not None and tensor.requires_grad:

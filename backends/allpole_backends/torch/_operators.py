@@ -9,10 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from allpole.protocol import Timing
-from allpole_backends.torch import _kernels
+from allpole.protocol import Signature, Timing
+from allpole_backends.torch._kernels import Filter, Gradients, Inputs
 from allpole_backends.torch._modes import readable
-from allpole_backends.torch._slots import Filter, Gradients, Inputs, state_size
 
 _ALIGNMENT_BYTES = 16
 # A call may go through the host, or compile a kernel, and a CUDA graph can capture neither.
@@ -24,7 +23,7 @@ _TAGS: dict[str, Any] = {"tags": (_UNSAFE,)} if _TAKES_TAGS and _UNSAFE is not N
 def run(spec: Filter, inputs: Inputs) -> Tensor:
     """Compute a filter: directly if the tensors allow it, and else through the operator."""
     if readable(inputs):
-        return _kernels.run(_chosen(spec, inputs[0]), inputs)
+        return spec.plan(inputs).run(inputs)[0]
     return filter_operator(*inputs, spec.method, *spec.timing, spec.kernel)
 
 
@@ -33,7 +32,7 @@ def run_adjoint(
 ) -> Gradients:
     """Like `run`, for the gradients. They are not differentiable."""
     if readable((grad_y, *inputs, y)):
-        return _kernels.run_adjoint(_chosen(spec, y), grad_y, inputs, y, want_b, want_a)
+        return spec.plan(inputs).adjoint(grad_y, inputs, y, want_b, want_a)
     grad_x, grad_b, grad_a, grad_state = adjoint_operator(
         grad_y, *inputs, y, want_b, want_a, spec.method, *spec.timing, spec.kernel
     )
@@ -43,10 +42,6 @@ def run_adjoint(
 def batch_shape(inputs: Inputs) -> tuple[int, ...]:
     rank = inputs[0].ndim - 1
     return torch.broadcast_shapes(*(t.shape[:rank] for t in inputs if t is not None))
-
-
-def _chosen(spec: Filter, like: Tensor) -> Filter:
-    return Filter(spec.method, spec.timing, _kernels.choose(spec.kernel, like))
 
 
 def _as_promised(tensor: Tensor) -> Tensor:
@@ -68,8 +63,8 @@ def filter_operator(
     linear: bool,
     kernel: str | None,
 ) -> Tensor:
-    spec = Filter(method, Timing(hop, linear), kernel)
-    return _as_promised(_kernels.run(_chosen(spec, x), (x, b, a, state)))
+    spec, inputs = Filter(method, Timing(hop, linear), kernel), (x, b, a, state)
+    return _as_promised(spec.plan(inputs).run(inputs)[0])
 
 
 @filter_operator.register_fake
@@ -93,10 +88,9 @@ def adjoint_operator(
     kernel: str | None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """An operator cannot return None, so a gradient that is not wanted is empty."""
-    spec = Filter(method, Timing(hop, linear), kernel)
-    grad_x, grad_b, grad_a, grad_state = _kernels.run_adjoint(
-        _chosen(spec, y), grad_y, (x, b, a, state), y, want_b, want_a
-    )
+    spec, inputs = Filter(method, Timing(hop, linear), kernel), (x, b, a, state)
+    gradients = spec.plan(inputs).adjoint(grad_y, inputs, y, want_b, want_a)
+    grad_x, grad_b, grad_a, grad_state = gradients
     return (
         _as_promised(grad_x),
         _as_promised(grad_b) if want_b else y.new_empty(0),
@@ -108,7 +102,7 @@ def adjoint_operator(
 @adjoint_operator.register_fake
 def _(grad_y: Tensor, x: Tensor, b: Any, a: Any, state: Any, y: Tensor, *options: Any) -> Any:
     want_b, want_a, method = options[:3]
-    state_shape = (*y.shape[:-1], 1 if method == "smooth" else state_size(b, a))
+    state_shape = (*y.shape[:-1], Signature.of(method, (x, b, a, state), Timing()).state[-1])
     coefficients = [
         (state_shape if method == "smooth" else tensor.shape) if wanted else (0,)
         for tensor, wanted in ((b, want_b), (a, want_a))

@@ -1,9 +1,9 @@
 """Cuts one long row into stretches of time, which run side by side as batch rows do.
 
 A stable filter forgets. So each stretch takes its first state from a warm-up, which starts from
-silence a little before it. All that this guess misses is the ringing of the true state at the
-warm-up's start. That ringing is computed afterwards at every seam. Where it is more than one
-rounding of the signal there, the next stretch is run again from the true state.
+silence a little before it. Afterwards every number of that guess is compared with the state that
+the stretch before it really ended in. Where they differ by more than the recursion's own rounding
+explains, the stretch is run again from the true state.
 
 The cuts depend on the shapes and the coefficients, and never on the number of threads.
 """
@@ -16,10 +16,9 @@ import numpy as np
 from allpole_backends.numba._threads import run_together, share_rows
 from allpole_backends.numba.stretches._windows import Pass, Windows
 
-_FIRST_PROBE_SAMPLES = 384
-_QUIET = 2**-8  # Of one rounding. A signal that falls by more during a warm-up costs a repair.
+_QUIET = 2**-10  # Of one rounding. A signal that falls by more during a warm-up costs a repair.
 _FAIR_TRIAL = 0.125  # Of the longest warm-up. Before that, ringing may still be building up.
-_UNDERFLOW = 256  # Times the smallest normal number. Ringing can cycle there for ever.
+_ROUNDINGS = 4
 _WARM_UPS_IN_A_STRETCH = 256
 _MOST_GROUPS = 8  # Each group fills the lanes of one thread.
 
@@ -37,44 +36,46 @@ class _Cut(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def run_in_stretches(row: Pass, threads: int) -> None:
-    """Run a pass from end to end: in stretches if its filter forgets, and else in one piece."""
-    if not _try_stretches(row, threads):
-        row.finish(row.run(Windows(0, row.length), row.first_state(), alone=True))
-
-
-def _try_stretches(row: Pass, threads: int) -> bool:
+def run_in_stretches(row: Pass, threads: int, probe_samples: int) -> list[str]:
+    """Run a pass in stretches if its filter forgets, and else in one piece. Name the paths."""
     cut = _cut(row, row.lanes)
-    warm_up = _find_memory(row, cut)
+    warm_up = _find_memory(row, cut, probe_samples)
     if warm_up is not None and (groups := _count_groups(cut.samples // warm_up)) > 1:
         cut = _cut(row, groups * row.lanes)
-        warm_up = _find_memory(row, cut)  # The filter may ring for longer at the new seams.
-    if warm_up is None:
-        return False
-    ends = cut.windows(range(cut.number - 1), cut.samples - warm_up, warm_up)
-    guesses = row.rehearse(ends, np.zeros((cut.number - 1, row.order), row.dtype))
-    if 2 * np.count_nonzero(guesses.any(-1)) < len(guesses):
-        return False  # In digital silence the ringing is all that there is, so seams would fail.
+        warm_up = _find_memory(row, cut, probe_samples)  # It may ring for longer at the new seams.
+    if warm_up is not None:
+        ends = cut.windows(range(cut.number - 1), cut.samples - warm_up, warm_up)
+        guesses = row.rehearse(ends, np.zeros((cut.number - 1, row.order), row.dtype))
+        # In digital silence the ringing is all that there is, so seams would fail.
+        if 2 * np.count_nonzero(guesses.any(-1)) >= len(guesses):
+            return ["stretches", "repair" * _run_cut(row, cut, warm_up, guesses, threads)]
+    row.finish(row.run(Windows(0, row.length), row.first_state(), alone=True))
+    return ["uncut"]
 
+
+def _run_cut(row: Pass, cut: _Cut, warm_up: int, guesses: np.ndarray, threads: int) -> bool:
+    """Return whether a stretch had to be run again."""
     row.keep_sums_apart(cut.samples, cut.number)
     state = row.run(Windows(0, cut.start), row.first_state())
-    guesses = np.concatenate([state, guesses])
-    states, holds = guesses.copy(), np.zeros(cut.number, bool)
+    guesses = np.concatenate([state, guesses, state])  # No stretch starts from the last one.
+    states, holds, repairs = guesses[:-1].copy(), np.zeros(cut.number, bool), False
 
     def settle(first: int, end: int) -> None:
-        own = slice(first, end)
-        states[own], holds[own] = _settle(row, cut, range(first, end), states[own], warm_up)
+        own, guessed = slice(first, end), guesses[first + 1 : end + 1]
+        states[own], holds[own] = _settle(
+            row, cut, range(first, end), states[own], guessed, warm_up
+        )
 
     shares = share_rows(cut.number, row.lanes, min(threads, cut.number // row.lanes))
     run_together([functools.partial(settle, *share) for share in shares])
     for k in range(1, cut.number):
         if not holds[k - 1] and not np.isnan([guesses[k], states[k - 1]]).all():
             row.forget_sums(cut.windows(range(k, k + 1), 0, cut.samples))
-            states[k] = states[k - 1]
+            states[k], repairs = states[k - 1], True
             settle(k, k + 1)
     done = cut.start + cut.number * cut.samples
     row.finish(row.run(Windows(done, row.length - done), states[-1:]))
-    return True
+    return repairs
 
 
 def _count_groups(warm_ups: int) -> int:
@@ -91,13 +92,13 @@ def _cut(row: Pass, count: int) -> _Cut:
     return _Cut(row.length - count * samples if row.is_backwards else 0, samples, count)
 
 
-def _find_memory(row: Pass, cut: _Cut) -> int | None:
+def _find_memory(row: Pass, cut: _Cut, probe_samples: int) -> int | None:
     """Return the samples in which a state dies away, or None if they are too many to gain."""
     quiet = _QUIET * np.finfo(row.dtype).eps
     states = np.tile(np.cos(np.arange(row.order) ** 2).astype(row.dtype), (cut.number, 1))
     done, most = 0, int(row.longest_warm_up * cut.samples) // row.hop * row.hop
     while done < most:
-        samples = -(-max(done // 2, _FIRST_PROBE_SAMPLES, row.order) // row.hop) * row.hop
+        samples = -(-max(done // 2, probe_samples, row.order) // row.hop) * row.hop
         samples = min(samples, most - done)
         states = row.ring(cut.windows(range(cut.number), done, samples), states)
         done += samples
@@ -110,15 +111,18 @@ def _find_memory(row: Pass, cut: _Cut) -> int | None:
 
 @np.errstate(all="ignore")  # Each thread has its own setting.
 def _settle(
-    row: Pass, cut: _Cut, stretches: range, states: np.ndarray, warm_up: int
+    row: Pass, cut: _Cut, stretches: range, states: np.ndarray, guesses: np.ndarray, warm_up: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Run stretches. Return the state after each, and whether the guess of that state holds."""
+    """Run stretches. Return the state after each, and whether the guess of that state holds.
+
+    A guess may differ because it misses the ringing of the true state at the warm-up's start, or
+    because it rounded differently. Rounding is no excuse for a state at rest: there a recursion
+    stalls a little short of its goal, and the true one may have started right on it.
+    """
     alone, body = len(stretches) == 1, cut.samples - warm_up
-    states = row.run(cut.windows(stretches, 0, body), states, alone=alone)
+    before = row.run(cut.windows(stretches, 0, body), states, alone=alone)
     ends = cut.windows(stretches, body, warm_up)
-    missed = row.ring(ends, states)
-    states = row.run(ends, states, alone=alone)
-    missed_size, size = (abs(each[:, -row.poles :]).max(-1) for each in (missed, states))
-    precision = np.finfo(row.dtype)
-    is_small = missed_size <= precision.eps * size + _UNDERFLOW * precision.tiny
-    return states, is_small & np.isfinite(missed_size)
+    missed, states = row.ring(ends, before), row.run(ends, before, alone=alone)
+    allowed = _ROUNDINGS * np.finfo(row.dtype).eps * abs(states)
+    moved = np.where(abs(missed) <= allowed, _ROUNDINGS * abs(states - before), 0)
+    return states, ((abs(guesses - states) <= allowed + moved) & np.isfinite(states)).all(-1)

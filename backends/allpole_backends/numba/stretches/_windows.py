@@ -8,10 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allpole_backends.numba._layout import GRAD_A, GRAD_B, GRAD_STATE, STATE, A, B, X, Y, starts_of
-from allpole_backends.numba._plans import Plan
+from allpole.protocol import Array
+from allpole_backends.numba._choice import Choice
+from allpole_backends.numba._layout import (
+    CARRIED,
+    GRAD_A,
+    GRAD_B,
+    GRAD_X,
+    GRAD_Y,
+    STATE,
+    A,
+    B,
+    X,
+    Y,
+    table,
+)
 
-Arrays = Sequence[np.ndarray]
+Places = dict[int, tuple[Array, int, int]]
+"""For some slots: a flat array or None, where the first window starts, and the step to the next."""
 
 
 class Windows(NamedTuple):
@@ -26,36 +40,35 @@ class Windows(NamedTuple):
 class Pass:
     """The forward pass. States are `(windows, order)`, and each method returns the next ones."""
 
-    is_backwards = False
+    is_backwards, source, result = False, X, Y
     longest_warm_up = 0.25
     """As a share of a stretch. The probe, the warm-up and the check each take as long."""
 
-    def __init__(self, plan: Plan, row: int, read: Arrays, written: Arrays) -> None:
-        self._plan, self._starts = plan, starts_of(plan.layout, row)
-        self.length, hop, self._frames, _ = plan.sizes
-        self.hop, self.lanes = hop if self._frames > 1 else 1, plan.lanes
-        self.dtype, self.order, self.poles = read[0].dtype, plan.state_shape[-1], plan.widths[1]
-        self._take(read, written)
+    def __init__(self, choice: Choice, row: Sequence[Array]) -> None:
+        """`row` has a flat array or None for each slot."""
+        self._choice, self._row = choice, row
+        self.length, hop, self._frames, _ = choice.sizes
+        self.hop, self.lanes = hop if self._frames > 1 else 1, choice.lanes
+        self.dtype, self.order = row[STATE].dtype, row[STATE].size
 
     def first_state(self) -> np.ndarray:
-        return self._state[None, : self.order]
+        return self._row[CARRIED if self.is_backwards else STATE][None]
 
     def run(self, windows: Windows, states: np.ndarray, *, alone: bool = False) -> np.ndarray:
         """Compute the results. `alone` takes the kernel for one row, which may need compiling."""
         if not windows.samples:
             return states
-        return self._advance(windows, states, self._x, alone)
+        return self._launch(windows, states, self._place_sums(windows), alone)
 
     def rehearse(self, windows: Windows, states: np.ndarray) -> np.ndarray:
         """Like `run`, but only the states count. The windows must be run again."""
-        return self.run(windows, states)
+        return self._launch(windows, states, {}, False)
 
     def ring(self, windows: Windows, states: np.ndarray) -> np.ndarray:
         """Like `rehearse`, with no input."""
-        self._silence(self._y, windows)
-        states = self._advance(windows, states, self._y, False)
-        states[:, : self.order - self.poles] = 0
-        return states
+        silence, spare = np.zeros((2, windows.samples), self.dtype)
+        places = {self.source: (silence, 0, 0), self.result: (spare, 0, 0)}
+        return self._launch(windows, states, places, False)
 
     def keep_sums_apart(self, samples: int, count: int) -> None:
         """Give each stretch sums of its own, so that it can run on any thread, and run again."""
@@ -65,21 +78,11 @@ class Pass:
 
     def finish(self, state: np.ndarray) -> None:
         """Hand over the last state and the sums."""
+        if self._row[CARRIED] is not None:
+            self._row[CARRIED][:] = state[0]
 
-    def _take(self, read: Arrays, written: Arrays) -> None:
-        arrays = self._own((*read, *written), (X, B, A, STATE, Y))
-        self._x, self._b, self._a, self._state, self._y = arrays
-
-    def _own(self, arrays: Arrays, slots: Sequence[int]) -> list[np.ndarray]:
-        return [array[self._starts[slot] :] for array, slot in zip(arrays, slots, strict=True)]
-
-    def _advance(
-        self, windows: Windows, states: np.ndarray, x: np.ndarray, alone: bool
-    ) -> np.ndarray:
-        start, spacing = self._place(windows)
-        read = x[start:], *self._coefficients(start), states.ravel()
-        self._launch(windows, read, (self._y[start:],), (0, 0), alone)
-        return self._past(start + windows.samples, spacing, windows.number)
+    def _place_sums(self, windows: Windows) -> Places:
+        return {}
 
     def _place(self, windows: Windows) -> tuple[int, int]:
         """Return the first window's place in the signal, and the step to the next."""
@@ -90,35 +93,36 @@ class Pass:
     def _frame(self, sample: int) -> int:
         return sample // self.hop if self._frames > 1 else 0
 
-    def _coefficients(self, sample: int) -> tuple[np.ndarray, np.ndarray]:
-        frame, (taps, poles) = self._frame(sample), self._plan.widths
-        return self._b[frame * taps :], self._a[frame * poles :]
-
-    def _silence(self, signal: np.ndarray, windows: Windows) -> None:
-        _view(signal, *self._place(windows), windows.number, windows.samples)[...] = 0
-
-    def _past(self, sample: int, spacing: int, number: int) -> np.ndarray:
-        """Read the forward state out of the signals, at evenly spaced samples."""
-        past, zeros = np.empty((number, self.order), self.dtype), self.order - self.poles
-        if sample + (number - 1) * spacing == 0:  # The signal's start comes last, if at all.
-            number -= 1
-            past[number] = self._state[: self.order]
-        for signal, part in ((self._x, past[:number, :zeros]), (self._y, past[:number, zeros:])):
-            if part.size:
-                lags = part.shape[1]
-                part[:] = _view(signal, sample - lags, spacing, number, lags)[:, ::-1]
-        return past
-
-    def _launch(
-        self, windows: Windows, read: Arrays, written: Arrays, sum_steps: Sequence[int], alone: bool
-    ) -> None:
-        plan, (start, spacing), (_, samples, number, _) = self._plan, self._place(windows), windows
-        frames, (taps, poles), order = self._frame(spacing), plan.widths, self.order
-        steps = [number, spacing, frames * taps, frames * poles, order, spacing, order, *sum_steps]
+    def _launch(self, windows: Windows, states: np.ndarray, given: Places, alone: bool) -> Array:
+        row, (start, spacing), (_, samples, number, _) = self._row, self._place(windows), windows
+        frame, frames, (taps, poles) = self._frame(start), self._frame(spacing), self._choice.widths
+        carried = states.copy()
+        places: Places = {slot: (row[slot], start, spacing) for slot in range(len(row))}
+        places[B] = row[B], frame * taps, frames * taps
+        places[A] = row[A], frame * poles, frames * poles
+        places[STATE] = places[CARRIED] = carried.ravel(), 0, self.order
+        if self.is_backwards:
+            places[STATE] = self._past(start, spacing, number).ravel(), 0, self.order
+            places[GRAD_B] = places[GRAD_A] = None, 0, 0
+        arrays, firsts, steps = zip(*(places | given).values(), strict=True)
+        layout = table((0 if a is None else a.nbytes for a in arrays), [], [[number, *steps]])
+        arrays = tuple(None if a is None else a[i:] for a, i in zip(arrays, firsts, strict=True))
         frames_left = self._frames - self._frame(start + max(spacing, 0) * (number - 1))
         sizes = samples, self.hop if self._frames > 1 else samples, frames_left, taps + poles
-        kernel = plan.single() if alone else plan.entry
-        kernel(tuple(read), tuple(written), np.array([steps]), sizes, 0, number)
+        kernel, space = self._choice.compile(alone)
+        kernel(arrays, np.empty(space, self.dtype), layout, sizes, 0, number)
+        return carried
+
+    def _past(self, start: int, spacing: int, number: int) -> np.ndarray:
+        """Read the forward state out of the signals that are there, at evenly spaced samples."""
+        past = np.tile(self._row[STATE], (number, 1))
+        zeros, times = self.order - self._choice.widths[1], start + spacing * np.arange(number)
+        for signal, part in ((self._row[X], past[:, :zeros]), (self._row[Y], past[:, zeros:])):
+            if signal is not None and part.size:
+                index = times[:, None] - 1 - np.arange(part.shape[1])
+                older = part[0, np.maximum(-1 - index, 0)]
+                part[:] = np.where(index >= 0, signal[np.maximum(index, 0)], older)
+        return past
 
 
 class SmoothPass(Pass):
@@ -127,92 +131,49 @@ class SmoothPass(Pass):
     longest_warm_up = 1.0
 
     def ring(self, windows: Windows, states: np.ndarray) -> np.ndarray:
-        kept = np.maximum(abs(1 - self._b[0]), abs(1 - self._a[0]), dtype=float)
+        kept = np.maximum(abs(1 - self._row[B][0]), abs(1 - self._row[A][0]), dtype=float)
         return states * kept**windows.samples
 
 
 class AdjointPass(Pass):
     """Its state is the gradient in the forward state."""
 
-    is_backwards = True
+    is_backwards, source, result = True, GRAD_Y, GRAD_X
 
-    def first_state(self) -> np.ndarray:
-        return np.zeros((1, self.order), self.dtype)
-
-    def run(self, windows: Windows, states: np.ndarray, *, alone: bool = False) -> np.ndarray:
-        if not windows.samples:
-            return states
-        start, spacing = self._place(windows)
-        first, step, widths = self._sum_row(start), -self._sum_row(-spacing), self._plan.widths
-        sums = [each[first * width :] for each, width in zip(self._sums, widths, strict=True)]
-        return self._go_back(windows, states, self._grad_y, sums, step, alone)
-
-    def rehearse(self, windows: Windows, states: np.ndarray) -> np.ndarray:
-        return self._go_back(windows, states, self._grad_y, self._no_sums, 0, False)
-
-    def ring(self, windows: Windows, states: np.ndarray) -> np.ndarray:
-        self._silence(self._grad_x, windows)
-        return self._go_back(windows, states, self._grad_x, self._no_sums, 0, False)
+    def __init__(self, choice: Choice, row: Sequence[Array]) -> None:
+        super().__init__(choice, row)
+        widths = zip((GRAD_B, GRAD_A), choice.widths, strict=True)
+        self._sums = [(slot, row[slot], width) for slot, width in widths if row[slot] is not None]
+        self._stretch_samples, self._count = self.length + 1, 0
 
     def keep_sums_apart(self, samples: int, count: int) -> None:
-        if self._plan.sum_type is not None:
+        if self._choice.sum_type is not None:
             # Neighbours share the row of coefficients at their seam, so each gets one row more.
             self._stretch_samples, self._count = samples, count
             self._sums = [
-                np.zeros((self._frames + count) * width * bool(total.size), total.dtype)
-                for total, width in zip(self._totals, self._plan.widths, strict=True)
+                (slot, np.zeros((self._frames + count) * width, total.dtype), width)
+                for slot, total, width in self._sums
             ]
 
     def forget_sums(self, stretch: Windows) -> None:
-        if self._count:
-            first = self._sum_row(self._place(stretch)[0])
-            for sums, width in zip(self._sums, self._plan.widths, strict=True):
-                sums[first * width :][: self._sum_row(stretch.samples) * width] = 0
+        first = self._sum_row(self._place(stretch)[0])
+        for _, sums, width in self._sums if self._count else ():
+            sums[first * width :][: self._sum_row(stretch.samples) * width] = 0
 
     def finish(self, state: np.ndarray) -> None:
-        self._grad_state[: self.order] = state[0]
+        super().finish(state)
         frames, count = self._frame(self._stretch_samples), self._count
-        for total, sums, width in zip(self._totals, self._sums, self._plan.widths, strict=True):
-            if count and total.size:
-                parts, rest = np.split(sums, [count * (frames + 1) * width])
-                parts = parts.reshape(count, -1)
-                total[count * frames * width :][: rest.size] += rest
-                if not frames:
-                    total[:width] += parts.sum(0)
-                    continue
-                _view(total, 0, frames * width, count, frames * width)[...] += parts[:, :-width]
-                _view(total, frames * width, frames * width, count, width)[...] += parts[:, -width:]
+        for slot, sums, width in self._sums if count else ():
+            total, sums = self._row[slot].reshape(-1, width), sums.reshape(-1, width)
+            parts = sums[: count * (frames + 1)].reshape(count, frames + 1, width)
+            total[count * frames :] += sums[count * (frames + 1) :]
+            total[: count * frames] += parts[:, :-1].reshape(-1, width)
+            np.add.at(total, frames * np.arange(1, count + 1), parts[:, -1])
 
-    def _take(self, read: Arrays, written: Arrays) -> None:
-        arrays = self._own(read, (Y, X, B, A, STATE, Y))
-        self._grad_y, self._x, self._b, self._a, self._state, self._y = arrays
-        arrays = self._own(written, (Y, GRAD_STATE, GRAD_B, GRAD_A))
-        self._grad_x, self._grad_state, *self._totals = arrays
-        self._sums, self._no_sums = self._totals, [total[:0] for total in self._totals]
-        self._stretch_samples, self._count = self.length + 1, 0
+    def _place_sums(self, windows: Windows) -> Places:
+        start, spacing = self._place(windows)
+        first, step = self._sum_row(start), -self._sum_row(-spacing)
+        return {slot: (sums, first * width, step * width) for slot, sums, width in self._sums}
 
     def _sum_row(self, sample: int) -> int:
         return self._frame(sample) + min(sample // self._stretch_samples, self._count)
-
-    def _go_back(
-        self,
-        windows: Windows,
-        states: np.ndarray,
-        grad_y: np.ndarray,
-        sums: Arrays,
-        sum_step: int,
-        alone: bool,
-    ) -> np.ndarray:
-        (start, spacing), states = self._place(windows), states.copy()
-        past = self._past(start, spacing, windows.number)
-        read = grad_y[start:], self._x[start:], *self._coefficients(start), past.ravel()
-        written = self._grad_x[start:], states.ravel(), *sums
-        steps = [sum_step * width for width in self._plan.widths]
-        self._launch(windows, (*read, self._y[start:]), written, steps, alone)
-        return states
-
-
-def _view(array: np.ndarray, start: int, spacing: int, number: int, size: int) -> np.ndarray:
-    """View evenly spaced pieces of a flat array. NumPy checks that they lie within it."""
-    step = array.itemsize
-    return np.ndarray((number, size), array.dtype, array, start * step, (spacing * step, step))

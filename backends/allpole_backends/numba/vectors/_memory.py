@@ -10,13 +10,14 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.datamodel import default_manager
-from numba.extending import models, register_model
+from numba.extending import NativeValue, models, register_model, unbox
 
 from allpole_backends.numba.vectors._registers import Pack, operation, shuffle, vector_type
 
 _INDEX = ir.IntType(64)
 _CACHE_LINE_BYTES = 64
 _READ_SOON = (0, 3, 1)  # The options of LLVM's prefetch.
+_ANY_ARRAY, _MOST_AXES = types.float64[:], 64
 
 
 class Tile(types.CPointer):
@@ -32,6 +33,18 @@ class Tile(types.CPointer):
 register_model(Tile)(models.PointerModel)
 
 
+@unbox(Tile)
+def _point_at(tile: Tile, array: Any, call: Any) -> Any:
+    """Take a NumPy array's address, whatever its shape. None gives a null pointer."""
+    builder, field = call.builder, default_manager[_ANY_ARRAY].get_field_position("data")
+    with builder.goto_entry_block():
+        record = builder.alloca(cgutils.voidptr_t, field + 1 + 2 * _MOST_AXES)
+    address = builder.gep(record, [_INDEX(field)])
+    builder.store(cgutils.voidptr_t(None), address)
+    call.pyapi.numba_array_adaptor(array, builder.bitcast(record, cgutils.voidptr_t))
+    return NativeValue(builder.bitcast(builder.load(address), call.context.get_value_type(tile)))
+
+
 def _vector_at(builder: Any, tile: Tile, pointer: Any, place: Any, width: int) -> Any:
     kind = vector_type(tile.dtype, width)
     return builder.bitcast(builder.gep(pointer, [place]), kind.as_pointer())
@@ -43,24 +56,27 @@ def _entries(builder: Any, tile: Tile, pointer: Any, index: Any, steps: Any, wid
 
 
 @operation
-def tile_of(array: Any, lanes: Any) -> Any:
-    """Point at the start of a contiguous array."""
-    layout = default_manager[array]
-    return Tile(array.dtype, lanes.literal_value), lambda b, value, _: layout.get(b, value, "data")
+def tile_of(pointer: Tile, lanes: Any) -> Any:
+    return Tile(pointer.dtype, lanes.literal_value), lambda builder, value, _: value
+
+
+@operation
+def is_given(pointer: Tile) -> Any:
+    return types.boolean, cgutils.is_not_null
+
+
+def reserve(builder: Any, like: Any, entries: Any, lanes: int) -> Any:
+    with builder.goto_entry_block():
+        size = max(entries.literal_value, 1) * lanes
+        space = builder.alloca(ir.ArrayType(like.type.pointee, size))
+    space.align = _CACHE_LINE_BYTES
+    return builder.bitcast(space, like.type)
 
 
 @operation
 def on_stack(like: Tile, entries: Any) -> Any:
     """Reserve a constant number of entries, until the calling function returns."""
-
-    def emit(builder: Any, pointer: Any, _: Any) -> Any:
-        size = max(entries.literal_value, 1) * like.lanes
-        with builder.goto_entry_block():
-            space = builder.alloca(ir.ArrayType(pointer.type.pointee, size))
-        space.align = _CACHE_LINE_BYTES
-        return builder.bitcast(space, pointer.type)
-
-    return like, emit
+    return like, lambda builder, pointer, _: reserve(builder, pointer, entries, like.lanes)
 
 
 @operation

@@ -8,6 +8,10 @@ from numba.core import cgutils
 
 from allpole_backends.numba.vectors._registers import CONTRACT, Pack, operation, pack_of, shuffle
 
+# The bits of float32 numbers. A product of eight factors from 2**-15 to 1 is a normal number.
+_NO_SIGN, _ONE, _SMALLEST = 0x7FFFFFFF, 127 << 23, (127 - 15) << 23
+_FLOOR = 1e-200  # It rounds to a float32 zero, and keeps a float64 tail from turning subnormal.
+
 
 @operation
 def scan(values: Pack, factors: Pack, last: Any, direction: Any) -> Any:
@@ -15,14 +19,22 @@ def scan(values: Pack, factors: Pack, last: Any, direction: Any) -> Any:
 
     Each pack is one float32 vector, and `last` is the `y` before it. From vector to vector, `y` and
     the product of the factors stay in float64. Rounded, the product would move a slow pole a little
-    at every step, and that error would add up.
+    at every step, and that error would add up. Factors whose products might overflow or underflow
+    are taken one by one.
     """
     width, dtype = values.width, values.dtype
-    order = list(range(width))[:: direction.literal_value]
+    order, index = list(range(width))[:: direction.literal_value], ir.IntType(32)
 
-    def emit(builder: Any, sums: Any, products: Any, carried: Any, _: Any) -> Any:
-        (sums,), (products,) = sums, products
-        kind, index = sums.type, ir.IntType(32)
+    def one_by_one(builder: Any, sums: Any, products: Any, carried: Any) -> Any:
+        last = builder.fptrunc(carried, sums.type.element)
+        for place in map(index, order):
+            kept = builder.fmul(builder.extract_element(products, place), last, flags=CONTRACT)
+            last = builder.fadd(builder.extract_element(sums, place), kept, flags=CONTRACT)
+            sums = builder.insert_element(sums, last, place)
+        return sums, builder.fpext(last, carried.type)
+
+    def all_at_once(builder: Any, sums: Any, products: Any, carried: Any) -> Any:
+        kind = sums.type
         wide = builder.fpext(products, ir.VectorType(ir.DoubleType(), width))
         for size in (2**level for level in range(width.bit_length() - 1)):
             # Every other run of `size` numbers takes in the end of the run before it.
@@ -43,7 +55,26 @@ def scan(values: Pack, factors: Pack, last: Any, direction: Any) -> Any:
         outputs = builder.fadd(sums, builder.fmul(products, before, flags=CONTRACT), flags=CONTRACT)
         own = builder.fpext(builder.extract_element(sums, index(order[-1])), carried.type)
         kept = builder.fmul(builder.extract_element(wide, index(0)), carried, flags=CONTRACT)
-        results = pack_of(builder, values, [outputs]), builder.fadd(own, kept, flags=CONTRACT)
-        return cgutils.pack_struct(builder, results)
+        own = builder.fadd(own, carried.type(_FLOOR))
+        return outputs, builder.fadd(own, kept, flags=CONTRACT)
+
+    def emit(builder: Any, sums: Any, products: Any, carried: Any, _: Any) -> Any:
+        (sums,), (products,) = sums, products
+        bits = builder.bitcast(products, ir.VectorType(index, width))
+        sizes, spread = builder.and_(bits, bits.type([_NO_SIGN] * width)), bits.type
+        above = builder.sub(sizes, spread([_SMALLEST] * width))
+        is_outside = builder.icmp_unsigned(">", above, spread([_ONE - _SMALLEST] * width))
+        is_unsafe = builder.and_(is_outside, builder.icmp_unsigned("!=", sizes, spread(None)))
+        any_unsafe = cgutils.is_not_null(builder, builder.bitcast(is_unsafe, ir.IntType(width)))
+        slots = [cgutils.alloca_once(builder, each.type) for each in (sums, carried)]
+        with builder.if_else(any_unsafe, likely=False) as branches:
+            for branch, way in zip(branches, (one_by_one, all_at_once), strict=True):
+                with branch:
+                    for result, slot in zip(
+                        way(builder, sums, products, carried), slots, strict=True
+                    ):
+                        builder.store(result, slot)
+        outputs, last = map(builder.load, slots)
+        return cgutils.pack_struct(builder, [pack_of(builder, values, [outputs]), last])
 
     return types.Tuple([values, types.float64]), emit

@@ -1,0 +1,140 @@
+"""Chooses the kernel for a call's shapes, and how to share out its work."""
+
+import functools
+import math
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from allpole.protocol import Signature
+from allpole_backends.numba import _blocked, _cascade, _first_order, _looped, _smoothing, _unrolled
+from allpole_backends.numba._compile import Kernel, compile_kernel
+from allpole_backends.numba._threads import allowed_threads
+
+_VECTOR_BYTES = 32
+_MIN_ROWS_TO_INTERLEAVE = 3
+_MAX_INTERLEAVED_ROW_BYTES = 12  # With more for each sample, the copying costs more than it saves.
+_MIN_HOP_PER_TAP = 5  # With less, each stretch's own sums would take too much memory.
+_MAX_HOP = 2**53
+
+
+class Tuning(NamedTuple):
+    thread_limit: int = sys.maxsize
+    count_threads: Callable[[], int] = allowed_threads
+    work_per_thread: int = 2_000_000
+    """In samples x (taps + 1). With less, waking a thread costs what it saves."""
+    min_samples_to_cut: int = 2**17
+    """With fewer, preparing the stretches costs what they save."""
+    first_probe_samples: int = 384
+    report: Callable[[str], None] | None = None
+    """Is told the name of each path that a call takes."""
+
+    def tell(self, back: bool, *paths: str) -> None:
+        for path in paths:
+            if path and self.report:
+                self.report(f"{path} {'adjoint' if back else 'forward'}")
+
+
+SMALL = Tuning(sys.maxsize, lambda: 3, 4000, 2**11, 8)
+
+
+def _both_ways(*paths: str) -> list[str]:
+    return [f"{path} {way}" for path in paths for way in ("forward", "adjoint")]
+
+
+_ANY = "copy", "threads"
+_UNROLLED = *_ANY, "unrolled", "unrolled, interleaved"
+_CUT = "stretches", "repair", "uncut"
+PATHS = {
+    "forward": _both_ways(*_UNROLLED, *_CUT, "scan", "looped", "blocked, interleaved"),
+    "fir": _both_ways(*_UNROLLED, "looped"),
+    "iir": _both_ways(*_UNROLLED, *_CUT, "in parts"),
+    "smooth": _both_ways(*_ANY, *_CUT, "smoothing", "smoothing, interleaved"),
+    "sections": [f"{p} forward" for p in (*_ANY, "cascade", "cascade, interleaved", "in parts")],
+}
+
+
+class Choice(NamedTuple):
+    path: str
+    compile: Callable[[bool], tuple[Kernel, int]]
+    """Gives the kernel, and the numbers of scratch space that it needs. True: for a lone row."""
+    sizes: tuple[int, int, int, int]
+    """The samples, the hop, the coefficient rows or sections, and the coefficients in them."""
+    widths: tuple[int, int]
+    """The coefficients in a row of `b` and of `a`."""
+    lanes: int
+    useful_threads: int
+    cuts_time: bool
+    sum_type: np.dtype | None
+    """The type in which coefficient gradients are summed, or None if each is written once."""
+    shared: tuple[bool, bool]
+    """For `b` and `a`, whether several batch rows add to the same gradient."""
+
+
+def choose(signature: Signature, frames: set[int], back: bool, tuning: Tuning) -> Choice | None:
+    """Return None if no single kernel serves. `frames` counts the rows of `b` and `a` to read."""
+    name, dtype, x, b, a, _, timing = signature
+    batch, length = signature.batch, x[-1]
+    rows, (taps, poles) = math.prod(batch), (shape[-1] if shape else 0 for shape in (b, a))
+    count, width = max(frames), taps + poles
+    # A constant filter is one row, held for the whole signal.
+    hop = min(timing.hop, _MAX_HOP) if count > 1 else max(length, 1)
+    per_sample, linear = count > 1 and hop == 1, count > 1 and timing.linear
+    # Long rows are cut in time if they would leave half of the lanes empty.
+    is_long = length >= tuning.min_samples_to_cut and 2 * rows * dtype.itemsize <= _VECTOR_BYTES
+    unrolled = max(taps - 1, poles) <= _unrolled.MAX_ORDER
+    interleaves, summed, shared = True, True, (False, False)
+
+    # A family is a module of kernels and their constants: for a lone row, and for several lanes.
+    lone: tuple[Any, ...]
+    if name == "smooth":
+        lone = wide = (_smoothing,)
+    elif name == "sections":
+        # A section by itself cuts a long row in time, which gains more.
+        gains = rows >= _MIN_ROWS_TO_INTERLEAVE or not is_long
+        sections = signature.state[0]
+        is_low = max(taps - 1, poles) <= _cascade.MAX_ORDER
+        if not (gains and frames == {1} and is_low and sections > 1 and length):
+            return None
+        lone = wide = _cascade, taps, poles
+        count, width, is_long = sections, sections * width, False
+    elif name == "iir" and not (unrolled and len(frames) == 1):
+        return None
+    else:
+        shared = b is not None and b[:-2] != batch, a is not None and a[:-2] != batch
+        summed = back and (not (unrolled and per_sample and count == length) or any(shared))
+        lone = wide = _unrolled, taps, poles, per_sample, linear, *([summed] if back else [])
+        if not unrolled:
+            lone, interleaves = (_looped, b is None, linear), False
+        if not (taps or per_sample) and poles >= _blocked.MIN_ORDER:
+            wide, interleaves = (_blocked, linear), True
+        if per_sample and width * dtype.itemsize > _MAX_INTERLEAVED_ROW_BYTES:
+            interleaves = False
+        scans = per_sample and not summed and length >= _first_order.MIN_SAMPLES
+        if scans and (taps, poles, dtype) == (0, 1, np.float32):
+            lone, interleaves = (_first_order,), False
+        is_long = is_long and poles > 0 and (not summed or hop >= _MIN_HOP_PER_TAP * width)
+
+    cuts_time = interleaves and is_long
+    is_wide = cuts_time or (interleaves and rows >= _MIN_ROWS_TO_INTERLEAVE)
+    lanes = _VECTOR_BYTES // dtype.itemsize if is_wide else 1
+    # Long sums along time need double precision. Sums over the batch alone do not.
+    sum_type = (dtype if per_sample else np.promote_types(dtype, np.float64)) if back else None
+    sizes = length, hop, count, width
+
+    @functools.cache
+    def compile_for(alone: bool) -> tuple[Kernel, int]:
+        own_lanes = 1 if alone else lanes
+        home, *constants = lone if own_lanes == 1 else wide
+        make = home.adjoint if back else home.forward
+        kernel = compile_kernel(make, (own_lanes, *constants), dtype, sum_type)
+        space = own_lanes * home.count_space(*sizes) if hasattr(home, "count_space") else 0
+        return kernel.get_overload(kernel.signatures[0]), space
+
+    row_work = length * (width + 1) / tuning.work_per_thread
+    threads = int(row_work if cuts_time else min(-(-rows // lanes), rows * row_work))
+    path = f"{wide[0].NAME}, interleaved" if is_wide else lone[0].NAME
+    sums = sum_type if summed or not (rows and length) else None
+    return Choice(path, compile_for, sizes, (taps, poles), lanes, threads, cuts_time, sums, shared)
