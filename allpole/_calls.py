@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from allpole import _dispatch, _registry
 from allpole._core.arguments import check_filter, check_timing, shapes_of
-from allpole._core.arrays import on_own_device, unify
+from allpole._core.arrays import unify
 from allpole._core.signature import FilterName
 from allpole._mistakes import Watcher, watchers_for
 from allpole.protocol import Array, Backend, Plan, Signature
@@ -65,6 +65,9 @@ def run_filter(
 
     for watch in prepared.watchers:
         watch(b, a)
-    run = on_own_device(prepared.plan.run) if library == "cupy" else prepared.plan.run
-    results = run(x, b, a, state, return_state)
+    if library == "cupy":
+        with x.device:  # CuPy alone would use the current device.
+            results = prepared.plan.run(arrays, return_state)
+    else:
+        results = prepared.plan.run(arrays, return_state)
     return results if return_state else results[0]

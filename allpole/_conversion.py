@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from allpole.protocol import Array, Backend, Plan, Signature
+from allpole.protocol import Array, Backend, Inputs, Plan, Signature
 
 
 class Converting:
@@ -24,10 +24,14 @@ class Converting:
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         result = function(*map(self._send, arguments))
-        fetch = partial(self._fetch, arguments[0])
+        fetch = partial(
+            self._fetch, arguments[0][0] if type(arguments[0]) is list else arguments[0]
+        )
         return tuple(map(fetch, result)) if isinstance(result, tuple) else fetch(result)
 
     def _send(self, value: Any) -> Any:
+        if type(value) is list:
+            return list(map(self._send, value))
         if not hasattr(value, "shape"):
             return value
         return self._backend.from_numpy(value.get() if self._on_cuda else value)
@@ -46,13 +50,11 @@ class ConvertingPlan(Plan):
         super().__init__(plan.backend, plan.signature)
         self._plan, self._call = plan, call
 
-    def run(
-        self, x: Array, b: Array, a: Array, state: Array, want_state: bool
-    ) -> tuple[Array, Array | None]:
-        return self._call(self._plan.run, *self.signature.fill((x, b, a, state), x), want_state)
+    def run(self, inputs: Inputs, want_state: bool) -> tuple[Array, Array | None]:
+        return self._call(self._plan.run, self.signature.fill(inputs, inputs[0]), want_state)
 
-    def adjoint(  # type: ignore[override]
-        self, grad_y: Array, x: Array, b: Array, a: Array, state: Array, *rest: Any
+    def adjoint(
+        self, grad_y: Array, inputs: Inputs, y: Array, want_b: bool, want_a: bool
     ) -> tuple[Array, Array | None, Array | None, Array]:
-        arrays = self.signature.fill((x, b, a, state), grad_y)
-        return self._call(self._plan.adjoint, grad_y, *arrays, *rest)
+        filled = self.signature.fill(inputs, grad_y)
+        return self._call(self._plan.adjoint, grad_y, filled, y, want_b, want_a)

@@ -1,29 +1,45 @@
 """The public filters."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Unpack, overload
 
 from allpole._calls import run_filter
-from allpole._core.arguments import (
-    PAST_OUTPUTS,
-    check_batches,
-    check_rows,
-    check_same_shape,
-    check_signal,
-    check_size,
-    check_timing,
-    check_within_batch,
-    shapes_of,
-)
-from allpole._core.arrays import filled, is_complex, namespace, on_own_device, unify
-from allpole._core.generic import next_state
-from allpole._core.signature import Signature, with_rank
-from allpole._dispatch import run
+from allpole._core.arrays import is_complex, unify
+from allpole._core.hints import BackendOption, Interpolation, Operand, Options, Pair, Result
+from allpole._derivatives import adjoint, tangent
 from allpole._errors import ArgumentTypeError
-from allpole.protocol import Array, Gradients
+from allpole.protocol import Array
 
-Interpolation = Literal["linear", "hold"]
+# A module that was saved whole finds each function that it holds under this module's name.
+__all__ = ["adjoint", "fir", "forward", "iir", "sections", "smooth", "tangent"]
 
 
+@overload
+def forward(
+    x: Operand[Result],
+    a: Operand[Result],
+    *,
+    state: Operand[Result] | None = None,
+    return_state: Literal[False] = False,
+    **options: Unpack[Options],
+) -> Result: ...
+@overload
+def forward(
+    x: Operand[Result],
+    a: Operand[Result],
+    *,
+    state: Operand[Result] | None = None,
+    return_state: Literal[True],
+    **options: Unpack[Options],
+) -> Pair[Result]: ...
+@overload
+def forward(
+    x: Array,
+    a: Array,
+    *,
+    state: Array = None,
+    return_state: bool = False,
+    **options: Unpack[Options],
+) -> Any: ...
 def forward(
     x: Array,
     a: Array,
@@ -71,132 +87,33 @@ def forward(
     return run_filter("forward", (x, None, a, state), return_state, hop, interpolation, backend)
 
 
-@on_own_device
-def adjoint(
-    grad_y: Array,
-    a: Array,
-    y: Array,
+@overload
+def fir(
+    x: Operand[Result],
+    b: Operand[Result],
     *,
-    state: Array | None = None,
-    grad_state: Array | None = None,
-    hop: int | None = None,
-    interpolation: Interpolation = "linear",
-    backend: str | None = None,
-) -> Gradients:
-    """Return the exact gradients of a loss through `forward`, from one reverse pass.
-
-    Parameters
-    ----------
-    grad_y : array or tensor, shape (..., T)
-        The gradient of the loss in `y`.
-    a, state, hop, interpolation, backend
-        As given to `forward`.
-    y : array or tensor, shape (..., T)
-        What `forward` returned.
-    grad_state : array or tensor, shape (..., M), optional
-        The gradient of the loss in the state that `forward` returned. To go back through a
-        signal block by block, pass the `state` gradient of the following block.
-
-    Returns
-    -------
-    Gradients
-        `x` has the shape of `y`; `a` and `state` have the shapes of those arguments. Complex
-        gradients are `dL/d(real) + 1j * dL/d(imag)`, as in Torch.
-
-    Examples
-    --------
-    >>> y = allpole.forward([1.0, 0.0, 0.0, 0.0], [-0.5])
-    >>> allpole.adjoint([1.0, 1.0, 1.0, 1.0], [-0.5], y).a
-    array([-2.75])
-    """
-    names = ("grad_y", "a", "y", "state", "grad_state")
-    library, arrays = unify(names, (grad_y, a, y, state, grad_state))
-    grad_y, given_a, y, given_state, grad_state = arrays
-    shape = dict(zip(names, shapes_of(arrays), strict=True))
-    timing, length = check_timing(hop, interpolation), check_signal("y", shape["y"])
-    check_signal("grad_y", shape["grad_y"])
-    check_same_shape("grad_y", grad_y.shape, y.shape, "the shape of y")
-    order = check_rows("a", shape["a"], length, hop)
-    check_size("state", shape["state"], order, PAST_OUTPUTS)
-    check_within_batch("a", shape["a"], 2, y.shape)
-    check_within_batch("state", shape["state"], 1, y.shape)
-    inputs = y, None, given_a, given_state
-    _, _, a, state = Signature.of("forward", inputs, timing).fill(inputs, y)
-
-    xp = namespace(library)
-    if grad_state is not None:
-        expected = (*y.shape[:-1], order)
-        check_same_shape("grad_state", grad_state.shape, expected, "that of the returned state")
-        # The returned state is the end of y and, after a short block, the start of the old state.
-        padding = filled(library, y, tuple(y.shape))
-        spread = xp.concatenate([grad_state, padding], -1)
-        grad_y = grad_y + xp.flip(spread[..., :length], (-1,))
-    grad_x, grad_a, grad_initial = run(
-        "adjoint", backend, library, grad_y, a, y, state, timing, True
-    )
-    if grad_state is not None:
-        grad_initial = grad_initial + spread[..., length:]
-    if given_state is not None:
-        shared = tuple(i for i in range(state.ndim) if state.shape[i] != grad_initial.shape[i])
-        grad_initial = grad_initial.sum(shared) if shared else grad_initial
-        grad_initial = grad_initial.reshape(given_state.shape)
-    return Gradients(grad_x, grad_a.reshape(given_a.shape), grad_initial)
-
-
-@on_own_device
-def tangent(
-    dx: Array | None,
-    da: Array | None,
-    a: Array,
-    y: Array,
+    state: Operand[Result] | None = None,
+    return_state: Literal[False] = False,
+    **options: Unpack[Options],
+) -> Result: ...
+@overload
+def fir(
+    x: Operand[Result],
+    b: Operand[Result],
     *,
-    dstate: Array | None = None,
-    state: Array | None = None,
+    state: Operand[Result] | None = None,
+    return_state: Literal[True],
+    **options: Unpack[Options],
+) -> Pair[Result]: ...
+@overload
+def fir(
+    x: Array,
+    b: Array,
+    *,
+    state: Array = None,
     return_state: bool = False,
-    hop: int | None = None,
-    interpolation: Interpolation = "linear",
-    backend: str | None = None,
-) -> Any:
-    """Return the change in the output of `forward` for small changes in its inputs.
-
-    Parameters
-    ----------
-    dx, da, dstate : array or tensor, or None for no change
-        Shaped like `x`, `a` and `state`. Batch axes broadcast, so an extra leading axis gives
-        many directions, the columns of a Jacobian, in one call.
-    a, state, hop, interpolation, backend
-        As given to `forward`.
-    y : array or tensor, shape (..., T)
-        What `forward` returned.
-    return_state : bool
-        Also return the change in the final state: the `dstate` of the next block.
-
-    Examples
-    --------
-    >>> y = allpole.forward([1.0, 0.0, 0.0], [-0.5])
-    >>> allpole.tangent(None, [1.0], [-0.5], y)
-    array([ 0., -1., -1.])
-    """
-    names = ("y", "a", "state", "dx", "da", "dstate")
-    library, arrays = unify(names, (y, a, state, dx, da, dstate))
-    shape, y = dict(zip(names, shapes_of(arrays), strict=True)), arrays[0]
-    timing, length = check_timing(hop, interpolation), check_signal("y", shape["y"])
-    order = check_rows("a", shape["a"], length, hop)
-    check_size("state", shape["state"], order, PAST_OUTPUTS)
-    check_size("dstate", shape["dstate"], order, PAST_OUTPUTS)
-    check_size("dx", shape["dx"], length, "as many samples as y")
-    check_rows("da", (order,) if da is None else shape["da"], length, hop)
-    check_size("da", shape["da"], order, "as many coefficients as a")
-    cores, sizes = (1, 2, 1, 1, 2, 1), (length, order, order, length, order, order)
-    rank = len(check_batches(names, list(shape.values()), cores))
-    y, a, state, dx, da, dstate = (
-        with_rank(filled(library, y, (size,)) if array is None else array, rank + core)
-        for array, core, size in zip(arrays, cores, sizes, strict=True)
-    )
-    dy = run("tangent", backend, library, dx, da, dstate, a, y, state, timing)
-    return (dy, next_state(dy, None, dstate, dy)) if return_state else dy
-
-
+    **options: Unpack[Options],
+) -> Any: ...
 def fir(
     x: Array,
     b: Array,
@@ -226,6 +143,36 @@ def fir(
     return run_filter("fir", (x, b, None, state), return_state, hop, interpolation, backend)
 
 
+@overload
+def iir(
+    x: Operand[Result],
+    b: Operand[Result],
+    a: Operand[Result],
+    *,
+    state: Operand[Result] | None = None,
+    return_state: Literal[False] = False,
+    **options: Unpack[Options],
+) -> Result: ...
+@overload
+def iir(
+    x: Operand[Result],
+    b: Operand[Result],
+    a: Operand[Result],
+    *,
+    state: Operand[Result] | None = None,
+    return_state: Literal[True],
+    **options: Unpack[Options],
+) -> Pair[Result]: ...
+@overload
+def iir(
+    x: Array,
+    b: Array,
+    a: Array,
+    *,
+    state: Array = None,
+    return_state: bool = False,
+    **options: Unpack[Options],
+) -> Any: ...
 def iir(
     x: Array,
     b: Array,
@@ -259,6 +206,36 @@ def iir(
     return run_filter("iir", (x, b, a, state), return_state, hop, interpolation, backend)
 
 
+@overload
+def sections(
+    x: Operand[Result],
+    b: Operand[Result],
+    a: Operand[Result],
+    *,
+    state: Operand[Result] | None = None,
+    return_state: Literal[False] = False,
+    **options: Unpack[Options],
+) -> Result: ...
+@overload
+def sections(
+    x: Operand[Result],
+    b: Operand[Result],
+    a: Operand[Result],
+    *,
+    state: Operand[Result] | None = None,
+    return_state: Literal[True],
+    **options: Unpack[Options],
+) -> Pair[Result]: ...
+@overload
+def sections(
+    x: Array,
+    b: Array,
+    a: Array,
+    *,
+    state: Array = None,
+    return_state: bool = False,
+    **options: Unpack[Options],
+) -> Any: ...
 def sections(
     x: Array,
     b: Array,
@@ -291,6 +268,36 @@ def sections(
     return run_filter("sections", (x, b, a, state), return_state, hop, interpolation, backend)
 
 
+@overload
+def smooth(
+    x: Operand[Result],
+    attack: Operand[Result],
+    release: Operand[Result],
+    *,
+    state: Operand[Result] | None = None,
+    return_state: Literal[False] = False,
+    **options: Unpack[BackendOption],
+) -> Result: ...
+@overload
+def smooth(
+    x: Operand[Result],
+    attack: Operand[Result],
+    release: Operand[Result],
+    *,
+    state: Operand[Result] | None = None,
+    return_state: Literal[True],
+    **options: Unpack[BackendOption],
+) -> Pair[Result]: ...
+@overload
+def smooth(
+    x: Array,
+    attack: Array,
+    release: Array,
+    *,
+    state: Array = None,
+    return_state: bool = False,
+    **options: Unpack[BackendOption],
+) -> Any: ...
 def smooth(
     x: Array,
     attack: Array | float,

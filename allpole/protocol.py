@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from allpole._core import generic
 from allpole._core.arrays import Array
-from allpole._core.signature import Signature
+from allpole._core.signature import FilterName, Inputs, Signature
 from allpole._core.timing import Timing
 from allpole._errors import ArgumentError, UnavailableError
 
@@ -25,7 +25,9 @@ __all__ = [
     "ArgumentError",
     "Array",
     "Backend",
+    "FilterName",
     "Gradients",
+    "Inputs",
     "Plan",
     "Signature",
     "Timing",
@@ -47,7 +49,8 @@ class Gradients(NamedTuple):
 class Plan:
     """Runs every call that has one signature. This version calls the backend's methods.
 
-    Arrays come as the caller gave them, since a view can cost more than filtering a short block.
+    `inputs` are `(x, b, a, state)`, as in `Signature`. They come as the caller gave them, since a
+    view can cost more than filtering a short block.
     So they may be read-only, they may lack axes of size 1, and a state of None stands for the
     default one: `signature.fill` mends both. Several threads may use a plan at once.
     """
@@ -55,12 +58,10 @@ class Plan:
     def __init__(self, backend: "Backend", signature: Signature) -> None:
         self.backend, self.signature = backend, signature
 
-    def run(
-        self, x: Array, b: Array, a: Array, state: Array, want_state: bool
-    ) -> tuple[Array, Array | None]:
+    def run(self, inputs: Inputs, want_state: bool) -> tuple[Array, Array | None]:
         """Return the output and the next state. Unless `want_state`, that may be None."""
         backend, name, timing = self.backend, self.signature.filter, self.signature.timing
-        x, b, a, state = self.signature.fill((x, b, a, state), x)
+        x, b, a, state = self.signature.fill(inputs, inputs[0])
         if name == "sections":
             if b.shape[0] == 0:
                 return generic.no_sections(x, b, a, state)
@@ -74,15 +75,7 @@ class Plan:
         return y, generic.next_state(x, b, state, y) if want_state else None
 
     def adjoint(
-        self,
-        grad_y: Array,
-        x: Array,
-        b: Array,
-        a: Array,
-        state: Array,
-        y: Array,
-        want_b: bool,
-        want_a: bool,
+        self, grad_y: Array, inputs: Inputs, y: Array, want_b: bool, want_a: bool
     ) -> tuple[Array, Array | None, Array | None, Array]:
         """Return the gradients in x, b, a and state, as the backend's adjoint methods do.
 
@@ -90,7 +83,7 @@ class Plan:
         may lack the axes that its argument lacks. `sections` has no adjoint.
         """
         backend, name, timing = self.backend, self.signature.filter, self.signature.timing
-        x, b, a, state = self.signature.fill((x, b, a, state), grad_y)
+        x, b, a, state = self.signature.fill(inputs, grad_y)
         x, y = _either(x, grad_y), _either(y, grad_y)
         if name == "smooth":
             return backend.smooth_adjoint(grad_y, x, b, a, y, state)

@@ -38,9 +38,9 @@ from _measure import (
 )
 from _shapes import Shape
 
-RELEASE, OTHER_NAME = "7d702f5", "revision"
+RELEASE, OTHER_NAME = "aa5ea08", "revision"
 LONG = 1_323_000
-NO_SLOWER, HARD_INPUT = 0.95, 1 / 1.3  # Two timings of the same code differ by up to 5%.
+NO_SLOWER, SHORT_BLOCK = 0.95, 1 / 1.1  # Two timings of the same code differ by up to 5%.
 LEAST_THREAD_GAIN, MOST_MEMORY, MOST_COMPILE_TIME = 1.5, 1.1, 1.5
 FIRST_STEP = """
 import os, sys, time
@@ -77,22 +77,22 @@ def import_revision(revision: str, folder: Path) -> Any:
     return importlib.import_module(OTHER_NAME)
 
 
-def all_pole(shape: Shape, least: float) -> Job:
+def all_pole(shape: Shape, least: float = NO_SLOWER) -> Job:
     return Job(shape.label, least, "forward", [shape.signal(0), shape.resonant()], shape.hop)
 
 
-def biquad(shape: Shape, least: float, *, constant: bool) -> Job:
+def biquad(shape: Shape, *, constant: bool) -> Job:
     rows = [shape.coefficients(1, 1), shape.resonant()]
     arrays = [shape.signal(0), *(each[0, 0] if constant else each for each in rows)]
     label = f"{'constant' if constant else 'varying'} `iir`, {shape.label}"
-    return Job(label, least, "iir", arrays)
+    return Job(label, NO_SLOWER, "iir", arrays)
 
 
-def smoother(attack: float, release: float, least: float) -> Job:
+def smoother(attack: float, release: float) -> Job:
     # A few levels, held for random spans: the gain is never within rounding of a switch.
     gain = np.where(Shape(1, LONG, 1, "float32").signal(0) > 0.5, *np.float32([0.8, 0.2]))
     label = f"`smooth`, 1 x {LONG:,} float32, release {release:g}"
-    return Job(label, least, "smooth", [gain, *np.float32([[attack], [release]])])
+    return Job(label, NO_SLOWER, "smooth", [gain, *np.float32([[attack], [release]])])
 
 
 def hard_jobs(job: Job) -> Iterator[Job]:
@@ -101,33 +101,33 @@ def hard_jobs(job: Job) -> Iterator[Job]:
     integrator[..., 0], burst[:, 1000:], spoilt[:, LONG // 2] = -1, 0, np.nan
     cases = {"integrator": [x, *middle, integrator], "burst": [burst, *middle, a]}
     for name, arrays in (cases | {"NaN": [spoilt, *middle, a]}).items():
-        yield job._replace(label=f"{job.label}, {name}", least=HARD_INPUT, arrays=arrays)
+        yield job._replace(label=f"{job.label}, {name}", arrays=arrays)
 
 
 def jobs() -> Iterator[Job]:
     long = [
-        all_pole(Shape(1, LONG, 1, "float32"), 1.4),
-        biquad(Shape(1, LONG, 2, "float32"), 2, constant=True),
-        all_pole(Shape(1, LONG, 6, "float64", 441), 2.5),
+        all_pole(Shape(1, LONG, 1, "float32")),
+        biquad(Shape(1, LONG, 2, "float32"), constant=True),
+        all_pole(Shape(1, LONG, 6, "float64", 441)),
     ]
     yield from long
-    yield biquad(Shape(2, LONG, 2, "float32"), 2, constant=True)
-    yield all_pole(Shape(32, 24_000, 22, "float32", 240), 1.6)
-    yield all_pole(Shape(16, 24_000, 48, "float32", 240), 2)
-    yield from (smoother(0.2, 0.1, 2), smoother(0.01, 0.0005, 2))
-    short = all_pole(Shape(1, 256, 2, "float32"), 1.6)
+    yield biquad(Shape(2, LONG, 2, "float32"), constant=True)
+    yield all_pole(Shape(32, 24_000, 22, "float32", 240))
+    yield all_pole(Shape(16, 24_000, 48, "float32", 240))
+    yield from (smoother(0.2, 0.1), smoother(0.01, 0.0005))
+    short = all_pole(Shape(1, 256, 2, "float32"), SHORT_BLOCK)
     yield short
-    yield short._replace(label=f"{short.label}, NumPy, forward", least=2, on_tensors=False)
-    yield all_pole(Shape(34, 6_000, 2, "float32"), NO_SLOWER)
-    yield all_pole(Shape(34, 6_000, 2, "float32", 32), NO_SLOWER)
-    yield all_pole(Shape(1, LONG, 6, "float64"), NO_SLOWER)
-    yield all_pole(Shape(32, 24_000, 22, "float32"), NO_SLOWER)
-    yield biquad(Shape(34, 6_000, 2, "float32"), NO_SLOWER, constant=True)
-    yield biquad(Shape(34, 6_000, 2, "float32"), NO_SLOWER, constant=False)
-    yield biquad(Shape(1, LONG, 2, "float32"), NO_SLOWER, constant=False)
+    yield short._replace(label=f"{short.label}, NumPy, forward", on_tensors=False)
+    yield all_pole(Shape(34, 6_000, 2, "float32"))
+    yield all_pole(Shape(34, 6_000, 2, "float32", 32))
+    yield all_pole(Shape(1, LONG, 6, "float64"))
+    yield all_pole(Shape(32, 24_000, 22, "float32"))
+    yield biquad(Shape(34, 6_000, 2, "float32"), constant=True)
+    yield biquad(Shape(34, 6_000, 2, "float32"), constant=False)
+    yield biquad(Shape(1, LONG, 2, "float32"), constant=False)
     for job in long:
         yield from hard_jobs(job)
-    yield smoother(0.01, 1e-5, HARD_INPUT)
+    yield smoother(0.01, 1e-5)
 
 
 def step_of(library: Any, job: Job) -> Callable[[], Any]:

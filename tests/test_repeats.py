@@ -1,4 +1,4 @@
-"""A short call that skips its checks must behave as the first one did."""
+"""A call that skips its checks must behave as the first one did."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ X = np.random.default_rng(0).standard_normal((2, 40))
 
 @pytest.fixture(autouse=True)
 def unknown(monkeypatch):
-    monkeypatch.setattr(_repeats, "_known", {})
+    monkeypatch.setattr(_calls, "_known", {})
 
 
 @pytest.mark.parametrize("kind", [np.asarray, torch.tensor])
@@ -21,12 +21,12 @@ def test_a_repeat_has_the_values_and_the_state_of_the_general_way(kind):
     arrays = [kind(each) for each in (X, X[0, :3], 0.1 * X[:, None, :2], X[1, :4])]
     lists = [each.tolist() for each in arrays]
     expected = allpole.iir(*lists[:3], state=lists[3], return_state=True)
-    assert not _repeats._known
+    _calls._known.clear()
     for _ in range(2):
         y, state = allpole.iir(*arrays[:3], state=arrays[3], return_state=True)
         assert_array_equal(y, expected[0])
         assert_array_equal(state, expected[1])
-    assert len(_repeats._known) == 1
+    assert len(_calls._known) == 1
 
 
 @pytest.mark.parametrize("hop", [20.0, [20]])

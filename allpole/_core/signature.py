@@ -10,6 +10,7 @@ from allpole._core.arrays import Array, filled, library_of
 from allpole._core.timing import Timing
 
 Shape = tuple[int, ...]
+Inputs = Sequence[Array]
 FilterName = Literal["forward", "fir", "iir", "sections", "smooth"]
 
 
@@ -29,7 +30,7 @@ class Signature(NamedTuple):
     timing: Timing
 
     @classmethod
-    def of(cls, name: FilterName, arrays: Sequence[Array], timing: Timing) -> "Signature":
+    def of(cls, name: FilterName, arrays: Inputs, timing: Timing) -> "Signature":
         """Describe checked arrays, which may lack what `complete` adds."""
         x, b, a, state = (None if each is None else tuple(each.shape) for each in arrays)
         # For `sections`, the batch axes come after the one that counts the sections.
@@ -55,7 +56,7 @@ class Signature(NamedTuple):
         others = (shape[lead : lead + rank] for shape in (self.b, self.a, self.state) if shape)
         return np.broadcast_shapes(self.x[:-1], *others)
 
-    def complete(self, arrays: Sequence[Array]) -> list[Array]:
+    def complete(self, arrays: Inputs) -> list[Array]:
         """Add the axes of size 1 that `(x, b, a, state)` lack. None stays None."""
         lead = int(self.filter == "sections")
         given = zip(
@@ -63,14 +64,14 @@ class Signature(NamedTuple):
         )
         return [with_rank(array, len(shape or ()), first) for array, shape, first in given]
 
-    def fill(self, arrays: Sequence[Array], like: Array) -> list[Array]:
+    def fill(self, arrays: Inputs, like: Array) -> list[Array]:
         """Like `complete`, and a state of None becomes the default one, on the device of `like`."""
         x, b, a, state = self.complete(arrays)
         if state is None:
             state = filled(library_of(like), like, self.state, int(self.filter == "smooth"))
         return [x, b, a, state]
 
-    def next_state(self, arrays: Sequence[Array], y: Array) -> Array:
+    def next_state(self, arrays: Inputs, y: Array) -> Array:
         """Return the state that follows the output `y`. It does not serve `sections`."""
         x, b, _, state = self.fill(arrays, y)
         return generic.next_state(x, b, state, y)

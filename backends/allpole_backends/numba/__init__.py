@@ -8,7 +8,7 @@ from typing import Any, Self
 import numba
 import numpy as np
 
-from allpole.protocol import Array, Backend, Plan, Signature, Timing
+from allpole.protocol import Array, Backend, FilterName, Inputs, Plan, Signature, Timing
 from allpole_backends.numba._choice import PATHS, SMALL, Tuning
 from allpole_backends.numba._plan import KernelPlan
 from allpole_backends.numpy import HostBackend
@@ -64,24 +64,24 @@ class NumbaBackend(HostBackend):
         return found[0], found[1], found[3]
 
     def iir_adjoint(self, grad_y: Array, b: Array, a: Array, *rest: Any) -> Any:
-        x, y, state, timing, want_b, want_a = rest
-        return self._go_back("iir", grad_y, (x, b, a, state), y, timing, want_b, want_a)
+        x, y, state, *options = rest
+        return self._go_back("iir", grad_y, (x, b, a, state), y, *options)
 
     def smooth_adjoint(
         self, grad_y: Array, x: Array, attack: Array, release: Array, y: Array, state: Array
     ) -> tuple[Array, Array, Array, Array]:
         return self._go_back("smooth", grad_y, (x, attack, release, state), y, Timing(), True, True)
 
-    def _run(self, name: Any, arrays: tuple[Array, Array, Array, Array], timing: Timing) -> Array:
-        return _plan(Signature.of(name, arrays, timing), self._tuning).run(*arrays, False)[0]
+    def _run(self, name: FilterName, inputs: Inputs, timing: Timing) -> Array:
+        return _plan(Signature.of(name, inputs, timing), self._tuning).run(inputs, False)[0]
 
     def _go_back(
-        self, name: Any, grad_y: Array, arrays: Any, y: Array, timing: Timing, *wants: bool
+        self, name: FilterName, grad_y: Array, inputs: Inputs, y: Array, *rest: Any
     ) -> Any:
         # As a part of `iir`, a filter's own arrays may lack batch axes that `grad_y` has.
-        x, b, a, state = np.broadcast_to(arrays[0], grad_y.shape), *arrays[1:]
-        plan = _plan(Signature.of(name, (x, b, a, state), timing), self._tuning)
-        return plan.adjoint(grad_y, x, b, a, state, y, *wants)
+        inputs, (timing, *wants) = [np.broadcast_to(inputs[0], grad_y.shape), *inputs[1:]], rest
+        plan = _plan(Signature.of(name, inputs, timing), self._tuning)
+        return plan.adjoint(grad_y, inputs, y, *wants)
 
     def _tuned(self, tuning: Tuning) -> Self:
         backend = copy.copy(self)
@@ -92,7 +92,7 @@ class NumbaBackend(HostBackend):
 class _InHalves(NumbaBackend):
     """Runs an `iir` that no single kernel serves."""
 
-    iir, iir_adjoint = Backend.iir, Backend.iir_adjoint  # type: ignore[assignment]
+    iir, iir_adjoint = Backend.iir, Backend.iir_adjoint
 
 
 @functools.lru_cache(maxsize=256)

@@ -6,29 +6,17 @@ four at a time. The order is not compiled in. Tiles and segments are those of `_
 
 from typing import Any
 
-from allpole_backends.numba._compile import (
-    Kernel,
-    keep_small,
-    subroutine,
-)
-from allpole_backends.numba._layout import (
-    CARRIED,
-    GRAD_A,
-    GRAD_X,
-    GRAD_Y,
-    SLOTS,
-    STATE,
-    A,
-    X,
-    Y,
-)
+from allpole_backends.numba._compile import Kernel, keep_small, subroutine
 from allpole_backends.numba._rows import (
     BACKWARDS,
     ONWARDS,
     accumulate,
+    begin_call,
+    copy_out,
     deliver,
     fetch,
     fetch_with_past,
+    is_wanted,
     locate,
     rows_of,
 )
@@ -36,7 +24,6 @@ from allpole_backends.numba._sums import sum_segment
 from allpole_backends.numba._tails import end_tails
 from allpole_backends.numba.vectors._memory import (
     advanced,
-    is_given,
     lanes_of,
     load,
     load_backwards,
@@ -87,13 +74,12 @@ def _between(starts: Any, rises: Any, weight: float, linear: bool) -> Any:
 def forward(lanes: int, linear: bool) -> Kernel:
     def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length, hop, frames, order = sizes
-        starts, past = on_stack(tile_of(layout, lanes), SLOTS), tile_of(space, lanes)
-        call, peaks, whole = (arrays, layout, starts, ONWARDS), on_stack(past, 1), order // 4 * 4
+        (call, starts), past = begin_call(arrays, layout, lanes, ONWARDS), tile_of(space, lanes)
+        peaks, whole = on_stack(past, 1), order // 4 * 4
         row_tile, rises = advanced(past, order * lanes), advanced(past, 3 * order * lanes)
         line, tile = advanced(past, 4 * order * lanes), advanced(past, 5 * order * lanes)
-        x_rows, y_rows = rows_of(call, X, tile), rows_of(call, Y, tile)
-        a_rows = rows_of(call, A, row_tile)
-        state_rows, carried_rows = rows_of(call, STATE, past), rows_of(call, CARRIED, past)
+        x_rows, y_rows = rows_of(call, "x", tile), rows_of(call, "y", tile)
+        a_rows, state_rows = rows_of(call, "a", row_tile), rows_of(call, "state", past)
 
         for row in range(first, end, lanes):
             locate(starts, layout, row, end)
@@ -122,8 +108,8 @@ def forward(lanes: int, linear: bool) -> Kernel:
                         store(tile, n, add_products(value, negated(four), newest))
                 deliver(y_rows, begin, samples)
                 _mirror(past, advanced(line, samples * lanes), order)
-            if is_given(arrays[CARRIED]):
-                deliver(carried_rows, 0, order)
+            if is_wanted(call, "carried"):
+                copy_out(rows_of(call, "carried", past), 0, order)
 
     return kernel
 
@@ -156,16 +142,18 @@ def adjoint(lanes: int, linear: bool) -> Kernel:
 
     def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length, hop, frames, order = sizes
-        size, whole, want_a = max(_TILE, order), order // 4 * 4, is_given(arrays[GRAD_A])
-        starts, past = on_stack(tile_of(layout, lanes), SLOTS), tile_of(space, lanes)
-        call, peaks = (arrays, layout, starts, BACKWARDS), on_stack(past, 1)
+        (call, starts), past = begin_call(arrays, layout, lanes, BACKWARDS), tile_of(space, lanes)
+        size, whole, want_a = max(_TILE, order), order // 4 * 4, is_wanted(call, "grad_a")
         row_tile, rises = advanced(past, order * lanes), advanced(past, 3 * order * lanes)
         later, sums = advanced(past, 4 * order * lanes), advanced(past, 5 * order * lanes)
         line, tile = advanced(past, 7 * order * lanes), advanced(past, 8 * order * lanes)
-        y_rows = rows_of(call, Y, advanced(tile, size * lanes))
-        a_rows, grad_a_rows = rows_of(call, A, row_tile), rows_of(call, GRAD_A, sums)
-        state_rows, grad_state_rows = rows_of(call, STATE, past), rows_of(call, CARRIED, later)
-        grad_y_rows, grad_x_rows = rows_of(call, GRAD_Y, tile), rows_of(call, GRAD_X, tile)
+        y_rows, peaks = rows_of(call, "y", advanced(tile, size * lanes)), on_stack(past, 1)
+        a_rows, grad_a_rows = rows_of(call, "a", row_tile), rows_of(call, "grad_a", sums)
+        state_rows, grad_state_rows = (
+            rows_of(call, "state", past),
+            rows_of(call, "carried", later),
+        )
+        grad_y_rows, grad_x_rows = (rows_of(call, "grad_y", tile), rows_of(call, "grad_x", tile))
 
         for row in range(first, end, lanes):
             locate(starts, layout, row, end)

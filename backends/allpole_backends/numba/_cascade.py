@@ -7,26 +7,21 @@ scratch space has each section's `b`, `a`, state and peak, in that order.
 from typing import Any
 
 from allpole_backends.numba._compile import Kernel, subroutine
-from allpole_backends.numba._layout import (
-    CARRIED,
-    SECTION_STEPS,
-    SLOTS,
-    STATE,
-    A,
-    B,
-    X,
-    Y,
+from allpole_backends.numba._layout import CARRIED, SECTION_STEPS, STATE, A, B
+from allpole_backends.numba._rows import (
+    ONWARDS,
+    begin_call,
+    copy_in,
+    copy_out,
+    deliver,
+    fetch,
+    is_wanted,
+    locate,
+    rows_of,
+    target,
 )
-from allpole_backends.numba._rows import ONWARDS, deliver, fetch, locate, rows_of, target
 from allpole_backends.numba._tails import end_tails
-from allpole_backends.numba.vectors._memory import (
-    advanced,
-    is_given,
-    load,
-    on_stack,
-    store,
-    tile_of,
-)
+from allpole_backends.numba.vectors._memory import advanced, load, store, tile_of
 from allpole_backends.numba.vectors._registers import (
     add_products,
     empty_sum,
@@ -57,30 +52,26 @@ def forward(lanes: int, taps: int, poles: int) -> Kernel:
 
     def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length, _, count, _ = sizes
-        own, starts = tile_of(space, lanes), on_stack(tile_of(layout, lanes), SLOTS)
-        call, steps = (arrays, layout, starts, ONWARDS), advanced(layout, SECTION_STEPS)
-        x_rows, y_rows = rows_of(call, X, _TILE), rows_of(call, Y, _TILE)
-        b_rows, a_rows = rows_of(call, B, taps), rows_of(call, A, poles)
-        state_rows, carried_rows = rows_of(call, STATE, order), rows_of(call, CARRIED, order)
+        (call, starts), own = begin_call(arrays, layout, lanes, ONWARDS), tile_of(space, lanes)
+        x_rows, y_rows = rows_of(call, "x", _TILE), rows_of(call, "y", _TILE)
+        steps, pasts = advanced(layout, SECTION_STEPS), advanced(own, width * lanes)
 
         for row in range(first, end, lanes):
             locate(starts, layout, row, end)
             for s in range(count):
-                section = advanced(own, s * step)
-                store(section, 0, load(fetch(b_rows, s * steps[B], taps), 0, taps))
-                store(section, taps, load(fetch(a_rows, s * steps[A], poles), 0, poles))
-                store(section, width, load(fetch(state_rows, s * steps[STATE], order), 0, order))
+                b, past = advanced(own, s * step), advanced(pasts, s * step)
+                copy_in(b, rows_of(call, "b", b), s * steps[B], taps)
+                copy_in(advanced(b, taps * lanes), rows_of(call, "a", b), s * steps[A], poles)
+                copy_in(past, rows_of(call, "state", past), s * steps[STATE], order)
             for begin in range(0, length, _TILE):
                 samples = min(_TILE, length - begin)
                 source, y_tile = fetch(x_rows, begin, samples), target(y_rows, begin)
                 for s in range(0, count, 2):
                     other = min(count - s - 1, 1)  # An odd section has no partner.
                     one, two = advanced(own, s * step), advanced(own, (s + other) * step)
-                    for section in (one, two):
-                        past, peaks = (
-                            advanced(section, width * lanes),
-                            advanced(section, step - lanes),
-                        )
+                    for each in range(s, s + other + 1):
+                        past = advanced(pasts, each * step)
+                        peaks = advanced(past, order * lanes)
                         end_tails(past, order, source, samples, peaks, begin == 0)
                     b_one, a_one = load(one, 0, taps), load(one, taps, poles)
                     b_two, a_two = load(two, 0, taps), load(two, taps, poles)
@@ -95,9 +86,8 @@ def forward(lanes: int, taps: int, poles: int) -> Kernel:
                     store(one, width, joined(past_one[0], past_one[1]))
                     source = y_tile
                 deliver(y_rows, begin, samples)
-            for s in range(count if is_given(arrays[CARRIED]) else 0):
-                final = load(advanced(own, s * step), width, order)
-                store(target(carried_rows, s * steps[CARRIED]), 0, final)
-                deliver(carried_rows, s * steps[CARRIED], order)
+            for s in range(count if is_wanted(call, "carried") else 0):
+                carried_rows = rows_of(call, "carried", advanced(pasts, s * step))
+                copy_out(carried_rows, s * steps[CARRIED], order)
 
     return kernel

@@ -89,6 +89,7 @@ def choose(signature: Signature, frames: set[int], back: bool, tuning: Tuning) -
 
     # A family is a module of kernels and their constants: for a lone row, and for several lanes.
     lone: tuple[Any, ...]
+    wide: tuple[Any, ...]
     if name == "smooth":
         lone = wide = (_smoothing,)
     elif name == "sections":

@@ -6,26 +6,8 @@ A vector holds neighbouring samples of one row, so nothing is interleaved and no
 from typing import Any
 
 from allpole_backends.numba._compile import Kernel
-from allpole_backends.numba._layout import (
-    CARRIED,
-    GRAD_A,
-    GRAD_X,
-    GRAD_Y,
-    SLOTS,
-    STATE,
-    A,
-    X,
-    Y,
-)
-from allpole_backends.numba._rows import locate
-from allpole_backends.numba.vectors._memory import (
-    advanced,
-    is_given,
-    load,
-    on_stack,
-    store,
-    tile_of,
-)
+from allpole_backends.numba._rows import ONWARDS, begin_call, is_wanted, locate, lone_row
+from allpole_backends.numba.vectors._memory import advanced, load, store
 from allpole_backends.numba.vectors._registers import negated
 from allpole_backends.numba.vectors._scan import scan
 
@@ -35,20 +17,19 @@ _WIDTH = 8
 
 def forward(lanes: int) -> Kernel:
     def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
-        length, whole, starts = sizes[0], sizes[0] // _WIDTH, on_stack(layout, SLOTS)
+        length, whole = sizes[0], sizes[0] // _WIDTH
+        call, starts = begin_call(arrays, layout, 1, ONWARDS)
         for row in range(first, end):
             locate(starts, layout, row, end)
-            x = advanced(tile_of(arrays[X], _WIDTH), starts[X])
-            a = advanced(tile_of(arrays[A], _WIDTH), starts[A])
-            y = advanced(tile_of(arrays[Y], _WIDTH), starts[Y])
-            last = 1.0 * arrays[STATE][starts[STATE]]
+            x, a = lone_row(call, "x", _WIDTH), lone_row(call, "a", _WIDTH)
+            y, last = lone_row(call, "y", _WIDTH), 1.0 * lone_row(call, "state", 1)[0]
             for k in range(whole):
                 outputs, last = scan(load(x, k, 1), negated(load(a, k, 1)), last, 1)
                 store(y, k, outputs)
             for n in range(whole * _WIDTH, length):
                 y[n] = x[n] - a[n] * y[n - 1]
-            if is_given(arrays[CARRIED]):
-                arrays[CARRIED][starts[CARRIED]] = y[length - 1]
+            if is_wanted(call, "carried"):
+                lone_row(call, "carried", 1)[0] = y[length - 1]
 
     return kernel
 
@@ -58,19 +39,17 @@ def adjoint(lanes: int) -> Kernel:
 
     def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         # The first and the last sample each lack a neighbour, so vectors lie between them.
-        length, whole, starts = sizes[0], (sizes[0] - 2) // _WIDTH, on_stack(layout, SLOTS)
-        head, want_a = length - 1 - whole * _WIDTH, is_given(arrays[GRAD_A])
+        length, whole = sizes[0], (sizes[0] - 2) // _WIDTH
+        call, starts = begin_call(arrays, layout, 1, ONWARDS)
+        head, want_a = length - 1 - whole * _WIDTH, is_wanted(call, "grad_a")
         for row in range(first, end):
             locate(starts, layout, row, end)
-            grad_y = advanced(tile_of(arrays[GRAD_Y], _WIDTH), starts[GRAD_Y] + head)
-            grad_x = advanced(tile_of(arrays[GRAD_X], _WIDTH), starts[GRAD_X] + head)
-            grad_a = advanced(tile_of(arrays[GRAD_A], _WIDTH), starts[GRAD_A] + head)
-            a_next = advanced(tile_of(arrays[A], _WIDTH), starts[A] + head + 1)
-            y_before = advanced(tile_of(arrays[Y], _WIDTH), starts[Y] + head - 1)
-            state, grad_state = (
-                arrays[STATE][starts[STATE]],
-                advanced(arrays[CARRIED], starts[CARRIED]),
-            )
+            grad_y = advanced(lone_row(call, "grad_y", _WIDTH), head)
+            grad_x = advanced(lone_row(call, "grad_x", _WIDTH), head)
+            grad_a = advanced(lone_row(call, "grad_a", _WIDTH), head)
+            a_next = advanced(lone_row(call, "a", _WIDTH), head + 1)
+            y_before = advanced(lone_row(call, "y", _WIDTH), head - 1)
+            state, grad_state = lone_row(call, "state", 1)[0], lone_row(call, "carried", 1)
 
             n = whole * _WIDTH
             grad_x[n] = grad = 1.0 * grad_y[n] + grad_state[0]

@@ -8,34 +8,31 @@ import numpy as np
 
 from allpole.protocol import Array, Signature
 from allpole_backends.numba._choice import Choice, Tuning
-from allpole_backends.numba._layout import CARRIED, GRAD_A, GRAD_B, STATE, A, B, Kept, row_of
+from allpole_backends.numba._compile import Kernel
+from allpole_backends.numba._layout import CARRIED, GRAD_A, GRAD_B, SLOTS, STATE, A, B, Kept, row_of
 from allpole_backends.numba._threads import run_together, share_rows
 from allpole_backends.numba.stretches._seams import run_in_stretches
-from allpole_backends.numba.stretches._windows import AdjointPass, Pass, SmoothPass
+from allpole_backends.numba.stretches._windows import Pass
+
+Copies = list[tuple[int, Kept]]
+"""The slots whose arrays a kernel cannot read where they lie, and the part of each to copy."""
 
 
 class Launch:
     """All that follows from a signature and its arrays' strides."""
 
-    def __init__(
-        self,
-        signature: Signature,
-        choice: Choice,
-        tuning: Tuning,
-        layout: np.ndarray,
-        copies: list[tuple[int, Kept]],
-        back: bool,
-    ) -> None:
-        self.choice, self._tuning, self._layout, self._copies = choice, tuning, layout, copies
-        self._batch, self._dtype, self._back = signature.batch, signature.dtype, back
+    def __init__(self, signature: Signature, choice: Choice, layout: Array, copies: Copies) -> None:
+        self.choice, self._layout, self._copies = choice, layout, copies
+        self._batch, self._dtype = signature.batch, signature.dtype
         self._rows, self._switches = math.prod(self._batch), signature.filter == "smooth"
-        # An empty block should not wait for a compiler.
-        is_empty = not (self._rows and signature.x[-1])
-        self._kernel, self._space = (_carry_state, 0) if is_empty else choice.compile(False)
+        self._kernel: Kernel = _carry_state  # An empty block should not wait for a compiler.
+        self._space = 0
+        if self._rows and signature.x[-1]:
+            self._kernel, self._space = choice.compile(False)
 
-    def run(self, arrays: tuple[Array, ...]) -> None:
+    def run(self, arrays: tuple[Array, ...], tuning: Tuning) -> None:
         """`arrays` has an array or None for each slot."""
-        choice, tuning = self.choice, self._tuning
+        choice = self.choice
         if self._copies:
             tidied = list(arrays)
             for slot, kept in self._copies:
@@ -45,11 +42,10 @@ class Launch:
         if threads > 1:
             threads = min(threads, tuning.thread_limit, tuning.count_threads())
         if tuning.report:
-            tuning.tell(
-                self._back, choice.path, "copy" * bool(self._copies), "threads" * (threads > 1)
-            )
+            paths = choice.path, "copy" * bool(self._copies), "threads" * (threads > 1)
+            tuning.tell(len(arrays) == SLOTS, *paths)
         if choice.cuts_time:
-            self._run_in_stretches(arrays, max(threads, 1))
+            self._run_in_stretches(arrays, max(threads, 1), tuning)
         elif threads > 1:
             self._run_on_threads(arrays, threads)
         else:
@@ -61,17 +57,11 @@ class Launch:
 
     def _run_on_threads(self, arrays: tuple[Array, ...], threads: int) -> None:
         """Where batch rows add to the same gradient, each thread but the first gets its own."""
-        pairs = zip((GRAD_B, GRAD_A), self.choice.shared, strict=True)
-        shared = [
-            slot for slot, is_so in pairs if is_so and self._back and arrays[slot] is not None
-        ]
-        shares = share_rows(self._rows, self.choice.lanes, threads)
-        own = [arrays] + [
-            tuple(
-                np.zeros_like(each) if slot in shared else each for slot, each in enumerate(arrays)
-            )
-            for _ in shares[1:]
-        ]
+        sums = zip((GRAD_B, GRAD_A), arrays[GRAD_B:], self.choice.shared, strict=False)
+        shared = [slot for slot, total, is_shared in sums if is_shared and total is not None]
+        shares, own = share_rows(self._rows, self.choice.lanes, threads), [arrays]
+        for _ in shares[1:]:
+            own.append(tuple(np.zeros_like(a) if i in shared else a for i, a in enumerate(arrays)))
         work = zip(own, shares, strict=True)
         run_together([functools.partial(self._run_rows, each, *share) for each, share in work])
         with np.errstate(over="ignore", invalid="ignore"):
@@ -79,17 +69,17 @@ class Launch:
                 for each in own[1:]:
                     np.add(arrays[slot], each[slot], out=arrays[slot])
 
-    def _run_in_stretches(self, arrays: tuple[Array, ...], threads: int) -> None:
-        kind = AdjointPass if self._back else SmoothPass if self._switches else Pass
+    def _run_in_stretches(self, arrays: tuple[Array, ...], threads: int, tuning: Tuning) -> None:
         with_rows = () if self._switches else (B, A, GRAD_B, GRAD_A)
         for index in np.ndindex(self._batch):
             row = [row_of(each, index, slot in with_rows) for slot, each in enumerate(arrays)]
-            probe_samples = self._tuning.first_probe_samples
-            paths = run_in_stretches(kind(self.choice, row), threads, probe_samples)
-            self._tuning.tell(self._back, *paths)
+            one = Pass(self.choice, row, self._switches)
+            tuning.tell(
+                one.is_backwards, *run_in_stretches(one, threads, tuning.first_probe_samples)
+            )
 
 
 def _carry_state(arrays: Sequence[Array], *_: object) -> None:
     """The kernel for no samples. An adjoint's results are zeros already."""
-    if len(arrays) == CARRIED + 1 and arrays[CARRIED] is not None and arrays[CARRIED].size:
+    if len(arrays) < SLOTS and arrays[CARRIED] is not None and arrays[CARRIED].size:
         arrays[CARRIED][...] = arrays[STATE]

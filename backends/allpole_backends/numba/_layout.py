@@ -10,7 +10,8 @@ from allpole.protocol import Array
 Shape = tuple[int, ...]
 Kept = tuple[slice, ...]
 
-SLOTS = 10
+SLOT_NAMES = ("x", "b", "a", "state", "y", "carried", "grad_y", "grad_x", "grad_b", "grad_a")
+SLOTS = len(SLOT_NAMES)
 X, B, A, STATE, Y, CARRIED, GRAD_Y, GRAD_X, GRAD_B, GRAD_A = range(SLOTS)
 """A forward kernel has the first six, and writes the next state to `CARRIED`. An adjoint finds the
 gradient in the next state there, and leaves that in `STATE`."""

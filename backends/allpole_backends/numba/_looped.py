@@ -10,22 +10,17 @@ from typing import Any
 from numba.extending import register_jitable
 
 from allpole_backends.numba._compile import Kernel, subroutine
-from allpole_backends.numba._layout import (
-    CARRIED,
-    GRAD_A,
-    GRAD_B,
-    GRAD_X,
-    GRAD_Y,
-    SLOTS,
-    STATE,
-    A,
-    B,
-    X,
-    Y,
+from allpole_backends.numba._rows import (
+    ONWARDS,
+    begin_call,
+    copy_out,
+    is_wanted,
+    locate,
+    lone_row,
+    rows_of,
 )
-from allpole_backends.numba._rows import locate
 from allpole_backends.numba._tails import end_tails
-from allpole_backends.numba.vectors._memory import advanced, is_given, on_stack
+from allpole_backends.numba.vectors._memory import advanced, on_stack
 
 NAME = "looped"
 _TILE = 256
@@ -59,16 +54,16 @@ def _reverse(line: Any, signal: Any, length: int, state: Any, lags: int) -> None
 
 
 def forward(lanes: int, recursive: bool, linear: bool) -> Kernel:
-    own = A if recursive else B
+    own = "a" if recursive else "b"
 
     def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length, hop, frames, width = sizes
-        lags, starts, peak = width - 1 + recursive, on_stack(layout, SLOTS), on_stack(space, 1)
+        call, starts = begin_call(arrays, layout, 1, ONWARDS)
+        lags, peak = width - 1 + recursive, on_stack(space, 1)
         for row in range(first, end):
             locate(starts, layout, row, end)
-            x, y = advanced(arrays[X], starts[X]), advanced(arrays[Y], starts[Y])
-            rows = advanced(arrays[own], starts[own])
-            _reverse(space, x, length, advanced(arrays[STATE], starts[STATE]), lags)
+            x, y, rows = lone_row(call, "x", 1), lone_row(call, "y", 1), lone_row(call, own, 1)
+            _reverse(space, x, length, lone_row(call, "state", 1), lags)
             for n in range(length):
                 k, now = n // hop, length - 1 - n
                 history = advanced(space, now + recursive)
@@ -81,28 +76,28 @@ def forward(lanes: int, recursive: bool, linear: bool) -> Kernel:
                 if recursive:
                     total = space[now] = x[n] - total
                 y[n] = total
-            for lag in range(lags if is_given(arrays[CARRIED]) else 0):
-                arrays[CARRIED][starts[CARRIED] + lag] = space[lag]
+            if is_wanted(call, "carried"):
+                copy_out(rows_of(call, "carried", space), 0, lags)
 
     return kernel
 
 
 def adjoint(lanes: int, recursive: bool, linear: bool) -> Kernel:
     """The coefficients' gradient is added to its array."""
-    own, sums, signal = (A, GRAD_A, Y) if recursive else (B, GRAD_B, X)
+    own, sums, signal = ("a", "grad_a", "y") if recursive else ("b", "grad_b", "x")
 
     def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length, hop, frames, width = sizes
-        lags, starts, peak = width - 1 + recursive, on_stack(layout, SLOTS), on_stack(space, 1)
-        grads, is_wanted = advanced(space, length + width), is_given(arrays[sums])
+        call, starts = begin_call(arrays, layout, 1, ONWARDS)
+        lags, peak = width - 1 + recursive, on_stack(space, 1)
+        grads, wants_sums = advanced(space, length + width), is_wanted(call, sums)
         weight = on_stack(space, 1)
         for row in range(first, end):
             locate(starts, layout, row, end)
-            grad_y = advanced(arrays[GRAD_Y], starts[GRAD_Y])
-            grad_state = advanced(arrays[CARRIED], starts[CARRIED])
-            if is_wanted:
-                past = advanced(arrays[STATE], starts[STATE])
-                _reverse(space, advanced(arrays[signal], starts[signal]), length, past, lags)
+            grad_y, grad_x = lone_row(call, "grad_y", 1), lone_row(call, "grad_x", 1)
+            grad_state = lone_row(call, "carried", 1)
+            if wants_sums:
+                _reverse(space, lone_row(call, signal, 1), length, lone_row(call, "state", 1), lags)
             for now in range(length + lags):
                 grads[now] = grad_y[length - 1 - now] if recursive and now < length else 0
             for lag in range(lags if recursive else 0):
@@ -120,12 +115,12 @@ def adjoint(lanes: int, recursive: bool, linear: bool) -> Kernel:
                 share = weight[0] * grad
                 for side in range(ends):
                     place, factor = (k + side) * width, share if side else grad - share
-                    coefficients = advanced(arrays[own], starts[own] + place)
+                    coefficients = advanced(lone_row(call, own, 1), place)
                     _add_conjugates(advanced(grads, now + recursive), coefficients, factor, width)
-                    if is_wanted:
-                        totals = advanced(arrays[sums], starts[sums] + place)
+                    if wants_sums:
+                        totals = advanced(lone_row(call, sums, 1), place)
                         _add_conjugates(totals, advanced(space, now + recursive), factor, width)
-                arrays[GRAD_X][starts[GRAD_X] + n] = grads[now]
+                grad_x[n] = grads[now]
             for lag in range(lags):
                 grad_state[lag] = grads[length + lag]
 

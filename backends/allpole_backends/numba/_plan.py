@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from allpole.protocol import Array, Backend, Plan, Signature
+from allpole.protocol import Array, Backend, Inputs, Plan, Signature
 from allpole_backends.numba._choice import Tuning, choose
 from allpole_backends.numba._launch import Launch
 from allpole_backends.numba._layout import GRAD_Y, A, B, Y, kept_part, lay_out
@@ -19,11 +19,8 @@ class KernelPlan(Plan):
 
     def __init__(self, backend: Backend, signature: Signature, tuning: Tuning) -> None:
         super().__init__(backend, signature)
-        self._tuning, self._dtype, self._switches = (
-            tuning,
-            signature.dtype,
-            signature.filter == "smooth",
-        )
+        self._tuning, self._dtype = tuning, signature.dtype
+        self._switches = signature.filter == "smooth"
         self._rest = np.full(signature.state, self._switches, signature.dtype)
         self._batch = signature.batch
         self._signal_shape = (*self._batch, signature.x[-1])
@@ -31,44 +28,35 @@ class KernelPlan(Plan):
         self._state_shape = (*sections, *self._batch, signature.state[-1])
         self._launches: dict[tuple[object, ...], tuple[Launch | None]] = {}
 
-    def run(
-        self, x: Array, b: Array, a: Array, state: Array, want_state: bool
-    ) -> tuple[Array, Array | None]:
+    def run(self, inputs: Inputs, want_state: bool) -> tuple[Array, Array | None]:
+        x, b, a, state = inputs
         state = self._rest if state is None else state
         key = x.strides, b is None or b.strides, a is None or a.strides, state.strides
         (launch,) = self._launches.get(key) or self._prepare(key, (x, b, a, state, None))
         if launch is None:
-            return super().run(x, b, a, state, want_state)
+            return super().run(inputs, want_state)
         y = empty(self._signal_shape, self._dtype)
         carried = np.empty(self._state_shape, self._dtype) if want_state else None
-        launch.run((x, b, a, state, y, carried))
+        launch.run((x, b, a, state, y, carried), self._tuning)
         return y, carried
 
     def adjoint(
-        self,
-        grad_y: Array,
-        x: Array,
-        b: Array,
-        a: Array,
-        state: Array,
-        y: Array,
-        want_b: bool,
-        want_a: bool,
+        self, grad_y: Array, inputs: Inputs, y: Array, want_b: bool, want_a: bool
     ) -> tuple[Array, Array | None, Array | None, Array]:
-        dtype, switches = self._dtype, self._switches
+        (x, b, a, state), dtype, switches = inputs, self._dtype, self._switches
         state = self._rest if state is None else state
         x, y = x if want_b or switches else None, y if want_a or switches else None
         read = x, b, a, state, y
         key = want_b, want_a, grad_y.strides, *[each is None or each.strides for each in read]
         (launch,) = self._launches.get(key) or self._prepare(key, read, grad_y, want_b, want_a)
         if launch is None:
-            return super().adjoint(grad_y, *read, want_b, want_a)
+            return super().adjoint(grad_y, inputs, y, want_b, want_a)
         grad_x, grad_state = empty(self._signal_shape, dtype), np.zeros(self._state_shape, dtype)
         wide = launch.choice.sum_type
         allocate, wide = (recycled, dtype) if wide is None else (np.zeros, wide)
         grad_b = allocate(self._state_shape if switches else b.shape, wide) if want_b else None
         grad_a = allocate(self._state_shape if switches else a.shape, wide) if want_a else None
-        launch.run((*read, grad_state, grad_y, grad_x, grad_b, grad_a))
+        launch.run((*read, grad_state, grad_y, grad_x, grad_b, grad_a), self._tuning)
         if wide != dtype:
             with np.errstate(over="ignore", under="ignore"):
                 grad_b = None if grad_b is None else grad_b.astype(dtype)
@@ -103,4 +91,4 @@ class KernelPlan(Plan):
             sums = (carried, carried) if self._switches else (signature.b, signature.a)
             placed += [arrays[GRAD_Y], signal, *sums]
         layout = lay_out(placed, self._batch, self._dtype, signature.filter == "sections")
-        return Launch(signature, choice, self._tuning, layout, copies, back)
+        return Launch(signature, choice, layout, copies)

@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 
 from allpole_backends.numba._compile import keep_small, subroutine
-from allpole_backends.numba._layout import AXES, LARGE, LINE, SLOTS
+from allpole_backends.numba._layout import AXES, LARGE, LINE, SLOT_NAMES, SLOTS
 from allpole_backends.numba.vectors._memory import (
     Tile,
     advanced,
@@ -30,19 +30,29 @@ _INDEX = ir.IntType(64)
 
 
 @operation
-def rows_of(call: Any, slot: Any, scratch: Any) -> Any:
-    """Describe one slot's rows. `call` is `(arrays, layout, starts, direction)`.
+def begin_call(arrays: Any, layout: Tile, lanes: Any, direction: Any) -> Any:
+    """Return what the functions below know of a call, and the table that `locate` fills."""
+    starts = Tile(types.int64, lanes.literal_value)
 
-    `starts` is the table that `locate` fills. `scratch` is a tile, or the constant number of
-    entries to reserve for one.
-    """
-    (kinds, _, starts, _), index = call, slot.literal_value
+    def emit(builder: Any, pointers: Any, lines: Any, _: Any, way: Any) -> Any:
+        table = reserve(builder, lines, SLOTS * starts.lanes)
+        call = cgutils.pack_struct(builder, [pointers, lines, table, way])
+        return cgutils.pack_struct(builder, [call, table])
+
+    return types.Tuple([types.Tuple([arrays, layout, starts, types.int64]), starts]), emit
+
+
+@operation
+def rows_of(call: Any, slot: Any, scratch: Any) -> Any:
+    """Describe a named slot's rows. `scratch` is a tile, or how many entries a new one needs."""
+    (kinds, _, starts, _), index = call, SLOT_NAMES.index(slot.literal_value)
     spare = scratch if isinstance(scratch, Tile) else Tile(kinds[0].dtype, starts.lanes)
 
     def emit(builder: Any, parts: Any, _: Any, tile: Any) -> Any:
         arrays, layout, table, way = cgutils.unpack_tuple(builder, parts)
         if spare is not scratch:
-            tile = reserve(builder, builder.extract_value(arrays, 0), scratch, starts.lanes)
+            size = scratch.literal_value * starts.lanes
+            tile = reserve(builder, builder.extract_value(arrays, 0), size)
         lead = builder.mul(way, builder.load(builder.gep(layout, [_INDEX(LARGE + index)])))
         own_starts = builder.gep(table, [_INDEX(index * starts.lanes)])
         data = builder.extract_value(arrays, index)
@@ -50,6 +60,25 @@ def rows_of(call: Any, slot: Any, scratch: Any) -> Any:
 
     data_type = Tile(kinds[index].dtype, starts.lanes)
     return types.Tuple([data_type, starts, spare, types.int64, types.int64]), emit
+
+
+@operation
+def lone_row(call: Any, slot: Any, width: Any) -> Any:
+    """Point at a slot's current row, as entries of `width` numbers that follow each other."""
+    index = SLOT_NAMES.index(slot.literal_value)
+
+    def emit(builder: Any, parts: Any, *_: Any) -> Any:
+        arrays, table = (builder.extract_value(parts, part) for part in (0, 2))
+        start = builder.load(builder.gep(table, [_INDEX(index)]))
+        return builder.gep(builder.extract_value(arrays, index), [start])
+
+    return Tile(call[0][index].dtype, width.literal_value), emit
+
+
+@operation
+def is_wanted(call: Any, slot: Any) -> Any:
+    path = [0, SLOT_NAMES.index(slot.literal_value)]
+    return types.boolean, lambda b, parts, _: cgutils.is_not_null(b, b.extract_value(parts, path))
 
 
 @subroutine
@@ -76,7 +105,7 @@ def _line_at(done: int, last: int, direction: int) -> int:
 
 
 @subroutine
-def _copy_in(tile: Any, rows: Rows, first: int, count: int) -> None:
+def copy_in(tile: Any, rows: Rows, first: int, count: int) -> None:
     keep_small()
     data, starts, _, direction, lead = rows
     lanes, line, data = lanes_of(tile), numbers_in_a_line(tile), advanced(data, first)
@@ -95,7 +124,7 @@ def fetch(rows: Rows, first: int, count: int) -> Any:
     data, starts, scratch, _, _ = rows
     if lanes_of(data) == 1:
         return advanced(data, starts[0] + first)
-    _copy_in(scratch, rows, first, count)
+    copy_in(scratch, rows, first, count)
     return scratch
 
 
@@ -114,7 +143,7 @@ def fetch_with_past(rows: Rows, first: int, count: int, past: Any, lags: int) ->
     for lag in range(lags):
         for lane in range(lanes):
             tile[lane - (lag + 1) * lanes] = past[lag * lanes + lane]
-    _copy_in(tile, rows, 0, count)
+    copy_in(tile, rows, 0, count)
     return tile
 
 
@@ -127,20 +156,23 @@ def target(rows: Rows, first: int) -> Any:
 
 @subroutine
 def deliver(rows: Rows, first: int, count: int) -> None:
-    data, starts, scratch, direction, lead = rows
-    lanes, line, data = lanes_of(data), numbers_in_a_line(data), advanced(data, first)
-    if lanes == 1:
-        return
+    if lanes_of(rows[0]) > 1:
+        copy_out(rows, first, count)
+
+
+@subroutine
+def copy_out(rows: Rows, first: int, count: int) -> None:
+    """Copy the scratch tile to the rows."""
     keep_small()
-    if count >= line:
+    data, starts, tile, direction, lead = rows
+    lanes, line, data = lanes_of(data), numbers_in_a_line(data), advanced(data, first)
+    if lanes > 1 and count >= line:
         for done in range(0, count, line):
-            deinterleave(
-                scratch, _line_at(done, count - line, direction), data, starts, lead * count
-            )
+            deinterleave(tile, _line_at(done, count - line, direction), data, starts, lead * count)
         return
     for index in range(count):
         for lane in range(lanes):
-            data[starts[lane] + index] = scratch[index * lanes + lane]
+            data[starts[lane] + index] = tile[index * lanes + lane]
 
 
 @subroutine

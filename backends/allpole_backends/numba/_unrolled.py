@@ -8,26 +8,17 @@ a tile one segment at a time: the samples that lie between the same two coeffici
 from typing import Any
 
 from allpole_backends.numba._compile import Kernel, subroutine
-from allpole_backends.numba._layout import (
-    CARRIED,
-    GRAD_A,
-    GRAD_B,
-    GRAD_X,
-    GRAD_Y,
-    SLOTS,
-    STATE,
-    A,
-    B,
-    X,
-    Y,
-)
 from allpole_backends.numba._rows import (
     BACKWARDS,
     ONWARDS,
     accumulate,
+    begin_call,
+    copy_in,
+    copy_out,
     deliver,
     fetch,
     fetch_with_past,
+    is_wanted,
     locate,
     rows_of,
     target,
@@ -36,9 +27,9 @@ from allpole_backends.numba._sums import sum_segment
 from allpole_backends.numba._tails import end_tails
 from allpole_backends.numba.vectors._memory import (
     advanced,
-    is_given,
     load,
     load_backwards,
+    load_row,
     on_stack,
     store,
     tile_of,
@@ -77,19 +68,14 @@ def forward(lanes: int, taps: int, poles: int, per_sample: bool, linear: bool) -
 
     def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length, hop, frames, _ = sizes
-        like, starts = tile_of(space, lanes), on_stack(tile_of(layout, lanes), SLOTS)
-        call, past, peaks = (
-            (arrays, layout, starts, ONWARDS),
-            on_stack(like, order),
-            on_stack(like, 1),
-        )
-        x_rows, y_rows = rows_of(call, X, tile), rows_of(call, Y, tile)
-        b_rows, a_rows = rows_of(call, B, b_space), rows_of(call, A, a_space)
-        state_rows, carried_rows = rows_of(call, STATE, past), rows_of(call, CARRIED, past)
+        (call, starts), like = begin_call(arrays, layout, lanes, ONWARDS), tile_of(space, lanes)
+        past, peaks = on_stack(like, order), on_stack(like, 1)
+        x_rows, y_rows = rows_of(call, "x", tile), rows_of(call, "y", tile)
+        b_rows, a_rows = rows_of(call, "b", b_space), rows_of(call, "a", a_space)
 
         for row in range(first, end, lanes):
             locate(starts, layout, row, end)
-            store(past, 0, load(fetch(state_rows, 0, order), 0, order))
+            copy_in(past, rows_of(call, "state", past), 0, order)
             for begin in range(0, length, tile):
                 samples = min(tile, length - begin)
                 frame = begin // hop
@@ -103,22 +89,15 @@ def forward(lanes: int, taps: int, poles: int, per_sample: bool, linear: bool) -
                 k, origin = 0, frame * hop - begin
                 while origin < samples:
                     stop = samples if per_sample else min(origin + hop, samples)
-                    b_start, a_start = load(b_tile, k * taps, taps), load(a_tile, k * poles, poles)
-                    b_rise = load(b_tile, min(k + 1, last) * taps, taps) - b_start
-                    a_rise = load(a_tile, min(k + 1, last) * poles, poles) - a_start
+                    start = load_row(b_tile, a_tile, k, taps, poles)
+                    rise = load_row(b_tile, a_tile, min(k + 1, last), taps, poles) - start
                     for n in range(max(origin, 0), stop):
-                        b_now, a_now = b_start, a_start
-                        if per_sample:
-                            b_now = load(b_tile, n * taps, taps)
-                            a_now = load(a_tile, n * poles, poles)
-                        if linear:
-                            weight = (n - origin) * (1 / hop)
-                            b_now = b_start + scaled(b_rise, weight)
-                            a_now = a_start + scaled(a_rise, weight)
+                        now = load_row(b_tile, a_tile, n, taps, poles) if per_sample else start
+                        now = now + scaled(rise, (n - origin) * (1 / hop)) if linear else now
+                        b_now, a_now = part(now, 0, taps), part(now, taps, poles)
                         value = load(x_tile, n, 1)
                         if has_b:
-                            recent = joined(value, inputs)
-                            inputs = part(recent, 0, zeros)
+                            recent, inputs = joined(value, inputs), pushed(value, inputs)
                             value = add_products(empty_sum(value), b_now, recent)
                         value = add_products(value, negated(a_now), outputs)
                         outputs = pushed(value, outputs)
@@ -126,9 +105,8 @@ def forward(lanes: int, taps: int, poles: int, per_sample: bool, linear: bool) -
                     k, origin = k + 1, stop
                 store(past, 0, joined(inputs, outputs))
                 deliver(y_rows, begin, samples)
-            if is_given(arrays[CARRIED]):
-                store(target(carried_rows, 0), 0, load(past, 0, order))
-                deliver(carried_rows, 0, order)
+            if is_wanted(call, "carried"):
+                copy_out(rows_of(call, "carried", past), 0, order)
 
     return kernel
 
@@ -154,20 +132,26 @@ def adjoint(
     # Where one loop would run out of registers, the sums get loops of their own.
     is_crowded = order + 2 * width * (1 + linear) > _REGISTERS
     sums_later = is_crowded and not per_sample and (linear or lanes > 1)
+    sums_now = not (per_sample or sums_later)
 
     def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length, hop, frames, _ = sizes
-        want_b = taps > 0 and is_given(arrays[GRAD_B])
-        want_a = poles > 0 and is_given(arrays[GRAD_A])
-        like, starts = tile_of(space, lanes), on_stack(tile_of(layout, lanes), SLOTS)
-        call = arrays, layout, starts, BACKWARDS
-        x_rows, y_rows = rows_of(call, X, with_past), rows_of(call, Y, with_past)
-        b_rows, a_rows = rows_of(call, B, b_space), rows_of(call, A, a_space)
-        state_rows, grad_state_rows = rows_of(call, STATE, order), rows_of(call, CARRIED, order)
-        grad_y_rows, grad_x_rows = rows_of(call, GRAD_Y, with_past), rows_of(call, GRAD_X, tile)
+        (call, starts), like = begin_call(arrays, layout, lanes, BACKWARDS), tile_of(space, lanes)
+        want_b = taps > 0 and is_wanted(call, "grad_b")
+        want_a = poles > 0 and is_wanted(call, "grad_a")
+        x_rows, y_rows = rows_of(call, "x", with_past), rows_of(call, "y", with_past)
+        b_rows, a_rows = rows_of(call, "b", b_space), rows_of(call, "a", a_space)
+        state_rows, grad_state_rows = (
+            rows_of(call, "state", order),
+            rows_of(call, "carried", order),
+        )
+        grad_y_rows, grad_x_rows = (
+            rows_of(call, "grad_y", with_past),
+            rows_of(call, "grad_x", tile),
+        )
         grad_b_tile, grad_a_tile = on_stack(like, b_space), on_stack(like, a_space)
-        grad_b_rows = rows_of(call, GRAD_B, grad_b_tile)
-        grad_a_rows = rows_of(call, GRAD_A, grad_a_tile)
+        grad_b_rows = rows_of(call, "grad_b", grad_b_tile)
+        grad_a_rows = rows_of(call, "grad_a", grad_a_tile)
         silence, spare, peaks = on_stack(like, width), on_stack(like, tile), on_stack(like, 1)
         store(silence, 0, filled_like(load(silence, 0, width), 0))
         b_none, a_none = window(silence, taps, taps), window(silence, poles, poles)
@@ -183,10 +167,10 @@ def adjoint(
                 frame = begin // hop
                 last = min((begin + samples - 1) // hop + linear, frames - 1) - frame
                 grad_y_tile = fetch_with_past(grad_y_rows, begin, samples, silence, poles)
-                if begin + samples == length:
+                is_first = begin + samples == length
+                if is_first:
                     newest = load_backwards(grad_y_tile, samples, poles)
                     store(later, zeros, load(later, zeros, poles) + newest)
-                is_first = begin + samples == length
                 end_tails(later, order if poles else 0, grad_y_tile, samples, peaks, is_first)
                 b_tile = fetch(b_rows, frame * taps, (last + 1) * taps)
                 a_tile = fetch(a_rows, frame * poles, (last + 1) * poles)
@@ -207,20 +191,16 @@ def adjoint(
                 stop = samples
                 while k >= 0:
                     origin = (frame + k) * hop - begin
-                    b_start, a_start = load(b_tile, k * taps, taps), load(a_tile, k * poles, poles)
-                    b_rise = load(b_tile, min(k + 1, last) * taps, taps) - b_start
-                    a_rise = load(a_tile, min(k + 1, last) * poles, poles) - a_start
+                    start = load_row(b_tile, a_tile, k, taps, poles)
+                    rise = load_row(b_tile, a_tile, min(k + 1, last), taps, poles) - start
                     step = 1 / hop if linear and k < last else 0.0
                     b_sums, a_sums = (b_none, b_none), (a_none, a_none)
                     inputs, outputs = load(later, 0, zeros), load(later, zeros, poles)
                     for n in range(stop - 1, max(origin, 0) - 1, -1):
-                        b_now, a_now, weight = b_start, a_start, (n - origin) * step
-                        if per_sample:
-                            b_now = load(b_tile, n * taps, taps)
-                            a_now = load(a_tile, n * poles, poles)
-                        if linear:
-                            b_now = b_start + scaled(b_rise, weight)
-                            a_now = a_start + scaled(a_rise, weight)
+                        now = load_row(b_tile, a_tile, n, taps, poles) if per_sample else start
+                        weight = (n - origin) * step
+                        now = now + scaled(rise, weight) if linear else now
+                        b_now, a_now = part(now, 0, taps), part(now, taps, poles)
                         # grad_y joins at the far end, which keeps it off the serial path.
                         pending = joined(outputs, load(grad_y_tile, n - poles, 1))
                         grad = part(pending, 0, 1)
@@ -239,15 +219,10 @@ def adjoint(
                             store(grad_a_tile, n * poles, y_past * negated(grad))
                         if sums_later and has_b:
                             store(grads, n, grad)
-                        if not (per_sample or sums_later):
-                            if want_b:
-                                b_sums = _add(
-                                    b_sums, window(x_tile, n + 1, taps), grad, weight, linear
-                                )
-                            if want_a:
-                                a_sums = _add(
-                                    a_sums, window(y_tile, n, poles), grad, weight, linear
-                                )
+                        if sums_now and want_b:
+                            b_sums = _add(b_sums, window(x_tile, n + 1, taps), grad, weight, linear)
+                        if sums_now and want_a:
+                            a_sums = _add(a_sums, window(y_tile, n, poles), grad, weight, linear)
                     store(later, 0, joined(inputs, outputs))
                     span = max(origin, 0), stop, origin
                     if sums_later and has_b and want_b:

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from allpole.protocol import Array, Plan, Signature, Timing
+from allpole.protocol import Array, FilterName, Inputs, Plan, Signature, Timing
 from allpole_backends.torch import _kernels, _operators
 from allpole_backends.torch._differentiable import DifferentiableBackend
-from allpole_backends.torch._kernels import Filter, Gradients, Inputs, KernelCall
+from allpole_backends.torch._kernels import Filter, Gradients, KernelCall
 from allpole_backends.torch._modes import needs_graph, readable, transforming
 
 
@@ -18,8 +18,8 @@ class TorchBackend(DifferentiableBackend):
             return Plan(self, signature)
         return TorchPlan(self, signature, self._kernel)
 
-    def run_filter(self, name: Any, inputs: Inputs, timing: Timing, want_state: bool) -> Any:
-        return self.plan_filter(Signature.of(name, inputs, timing)).run(*inputs, want_state)  # type: ignore[call-arg]
+    def run_filter(self, name: FilterName, inputs: Inputs, timing: Timing, want_state: bool) -> Any:
+        return self.plan_filter(Signature.of(name, inputs, timing)).run(inputs, want_state)
 
     def forward(self, x: Tensor, a: Tensor, state: Tensor, timing: Timing) -> Tensor:
         return self.run_filter("forward", (x, None, a, state), timing, False)[0]
@@ -33,8 +33,9 @@ class TorchBackend(DifferentiableBackend):
     def adjoint(
         self, grad_y: Tensor, a: Tensor, y: Tensor, state: Tensor, timing: Timing, want_a: bool
     ) -> tuple[Tensor, Tensor | None, Tensor]:
-        plan = self.plan_filter(Signature.of("forward", (y, None, a, state), timing))
-        grad_x, _, grad_a, grad_state = plan.adjoint(grad_y, None, None, a, state, y, False, want_a)
+        inputs = grad_y, None, a, state
+        plan = self.plan_filter(Signature.of("forward", inputs, timing))
+        grad_x, _, grad_a, grad_state = plan.adjoint(grad_y, inputs, y, False, want_a)
         return grad_x, grad_a, grad_state
 
 
@@ -46,38 +47,27 @@ class TorchPlan(Plan):
         self._filter = Filter(signature.filter, signature.timing, kernel)
         self._calls: dict[tuple[torch.device, int], KernelCall] = {}
 
-    def run(
-        self, x: Array, b: Array, a: Array, state: Array, want_state: bool
-    ) -> tuple[Array, Array | None]:
-        inputs = x, b, a, state
+    def run(self, inputs: Inputs, want_state: bool) -> tuple[Array, Array | None]:
         if transforming():
-            return self._general(x).run(x, b, a, state, want_state)
+            return self._general(inputs[0]).run(inputs, want_state)
         if not readable(inputs):
             y = _operators.run(self._filter, self.signature.complete(inputs))
         elif needs_graph(inputs):
-            y = _Fused.apply(x, b, a, state, self)
+            y = _Fused.apply(*inputs, self)
         else:
-            return self.call_for(x).run(inputs, want_state)
+            return self.call_for(inputs[0]).run(inputs, want_state)
         return y, self.signature.next_state(inputs, y) if want_state else None
 
     def adjoint(
-        self,
-        grad_y: Array,
-        x: Array,
-        b: Array,
-        a: Array,
-        state: Array,
-        y: Array,
-        want_b: bool,
-        want_a: bool,
+        self, grad_y: Array, inputs: Inputs, y: Array, want_b: bool, want_a: bool
     ) -> Gradients:
         """Return the gradients, which are differentiable in turn if that may be needed."""
-        tensors = grad_y, x, b, a, state, y
+        tensors = grad_y, *inputs, y
         if transforming() or needs_graph(tensors):
-            return self._general(grad_y).adjoint(*tensors, want_b, want_a)
+            return self._general(grad_y).adjoint(grad_y, inputs, y, want_b, want_a)
         if readable(tensors):
-            return self.call_for(grad_y).adjoint(grad_y, (x, b, a, state), y, want_b, want_a)
-        inputs = self.signature.complete((grad_y if x is None else x, b, a, state))
+            return self.call_for(grad_y).adjoint(grad_y, inputs, y, want_b, want_a)
+        inputs = self.signature.complete([grad_y if inputs[0] is None else inputs[0], *inputs[1:]])
         y = grad_y if y is None else y
         return _operators.run_adjoint(self._filter, grad_y, inputs, y, want_b, want_a)
 
@@ -114,8 +104,8 @@ def _remember(ctx: Any, plan: TorchPlan, inputs: Inputs, y: Tensor) -> None:
 
 
 def _backward(ctx: Any, grad_y: Tensor) -> tuple[Tensor | None, ...]:
-    wanted = ctx.needs_input_grad
-    gradients = ctx.plan.adjoint(grad_y, *ctx.saved_tensors, wanted[1], wanted[2])
+    wanted, saved = ctx.needs_input_grad, ctx.saved_tensors
+    gradients = ctx.plan.adjoint(grad_y, saved[:4], saved[4], wanted[1], wanted[2])
     # Autograd sums each gradient over the axes along which its input was broadcast.
     return tuple([gradients[index] if want else None for index, want in enumerate(wanted)])
 

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from allpole.protocol import Signature, Timing
-from allpole_backends.torch._kernels import Filter, Gradients, Inputs
+from allpole.protocol import Inputs, Signature, Timing
+from allpole_backends.torch._kernels import Filter, Gradients
 from allpole_backends.torch._modes import readable
 
 _ALIGNMENT_BYTES = 16

@@ -49,22 +49,20 @@ def run_in_stretches(row: Pass, threads: int, probe_samples: int) -> list[str]:
         # In digital silence the ringing is all that there is, so seams would fail.
         if 2 * np.count_nonzero(guesses.any(-1)) >= len(guesses):
             return ["stretches", "repair" * _run_cut(row, cut, warm_up, guesses, threads)]
-    row.finish(row.run(Windows(0, row.length), row.first_state(), alone=True))
+    row.finish(row.run(Windows(0, row.length), row.first_state, alone=True))
     return ["uncut"]
 
 
 def _run_cut(row: Pass, cut: _Cut, warm_up: int, guesses: np.ndarray, threads: int) -> bool:
     """Return whether a stretch had to be run again."""
     row.keep_sums_apart(cut.samples, cut.number)
-    state = row.run(Windows(0, cut.start), row.first_state())
+    state = row.run(Windows(0, cut.start), row.first_state)
     guesses = np.concatenate([state, guesses, state])  # No stretch starts from the last one.
     states, holds, repairs = guesses[:-1].copy(), np.zeros(cut.number, bool), False
 
     def settle(first: int, end: int) -> None:
-        own, guessed = slice(first, end), guesses[first + 1 : end + 1]
-        states[own], holds[own] = _settle(
-            row, cut, range(first, end), states[own], guessed, warm_up
-        )
+        own, run = slice(first, end), functools.partial(_settle, row, cut, range(first, end))
+        states[own], holds[own] = run(states[own], guesses[first + 1 : end + 1], warm_up)
 
     shares = share_rows(cut.number, row.lanes, min(threads, cut.number // row.lanes))
     run_together([functools.partial(settle, *share) for share in shares])

@@ -60,15 +60,9 @@ def tile_of(pointer: Tile, lanes: Any) -> Any:
     return Tile(pointer.dtype, lanes.literal_value), lambda builder, value, _: value
 
 
-@operation
-def is_given(pointer: Tile) -> Any:
-    return types.boolean, cgutils.is_not_null
-
-
-def reserve(builder: Any, like: Any, entries: Any, lanes: int) -> Any:
+def reserve(builder: Any, like: Any, numbers: int) -> Any:
     with builder.goto_entry_block():
-        size = max(entries.literal_value, 1) * lanes
-        space = builder.alloca(ir.ArrayType(like.type.pointee, size))
+        space = builder.alloca(ir.ArrayType(like.type.pointee, max(numbers, 1)))
     space.align = _CACHE_LINE_BYTES
     return builder.bitcast(space, like.type)
 
@@ -76,7 +70,8 @@ def reserve(builder: Any, like: Any, entries: Any, lanes: int) -> Any:
 @operation
 def on_stack(like: Tile, entries: Any) -> Any:
     """Reserve a constant number of entries, until the calling function returns."""
-    return like, lambda builder, pointer, _: reserve(builder, pointer, entries, like.lanes)
+    numbers = entries.literal_value * like.lanes
+    return like, lambda builder, pointer, _: reserve(builder, pointer, numbers)
 
 
 @operation
@@ -107,6 +102,19 @@ def load(tile: Tile, index: Any, count: Any) -> Any:
 def load_backwards(tile: Tile, index: Any, count: Any) -> Any:
     """Load the constant `count` of entries before `index`, the newest first."""
     return _loader(tile, range(-1, -1 - count.literal_value, -1))
+
+
+@operation
+def load_row(b: Tile, a: Tile, row: Any, taps: Any, poles: Any) -> Any:
+    """Load a row of `b`, which has a constant number of `taps`, followed by the same row of `a`."""
+    counts = taps.literal_value, poles.literal_value
+    (pack, from_b), (_, from_a) = (_loader(b, range(count)) for count in counts)
+
+    def emit(builder: Any, b_tile: Any, a_tile: Any, index: Any, *_: Any) -> Any:
+        first_tap, first_pole = (builder.mul(index, _INDEX(count)) for count in counts)
+        return from_b(builder, b_tile, first_tap, None) + from_a(builder, a_tile, first_pole, None)
+
+    return pack.resized(sum(counts)), emit
 
 
 @operation

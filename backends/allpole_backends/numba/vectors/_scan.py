@@ -70,9 +70,8 @@ def scan(values: Pack, factors: Pack, last: Any, direction: Any) -> Any:
         with builder.if_else(any_unsafe, likely=False) as branches:
             for branch, way in zip(branches, (one_by_one, all_at_once), strict=True):
                 with branch:
-                    for result, slot in zip(
-                        way(builder, sums, products, carried), slots, strict=True
-                    ):
+                    results = way(builder, sums, products, carried)
+                    for result, slot in zip(results, slots, strict=True):
                         builder.store(result, slot)
         outputs, last = map(builder.load, slots)
         return cgutils.pack_struct(builder, [pack_of(builder, values, [outputs]), last])
