@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from allpole.verify._recipes import Recipe
+from allpole.verify._scenes import SCENES
 
 Arrays = dict[str, np.ndarray]
 
 _SWITCHING_MARGIN = 0.01  # Of the level: far above rounding errors and finite-difference steps.
-_CLICK_CHANCE, _HUSH = 1 / 2000, 1e-25
+# Each section's b, a and state are the case's times one of these, so no two can be swapped unseen.
+_SECTION_FACTORS = (1.0, -0.75, 0.5)
 
 
 class Case(NamedTuple):
@@ -42,18 +44,14 @@ def build(recipe: Recipe) -> Case:
         sign = np.exp(2j * np.pi * turns) if dtype.kind == "c" else np.where(turns < 0.5, -1, 1)
         return random.uniform(0.5, 1, shape) * sign
 
-    def envelope(shape: tuple[int, ...]) -> np.ndarray | float:
-        return np.where(random.random(shape) < _CLICK_CHANCE, 1, _HUSH) if recipe.bursts else 1
-
     arguments = {}
     for name, shape in _shapes(recipe).items():
         if name in ("attack", "release"):
-            values = np.exp(random.uniform(np.log(0.02), np.log(0.9), shape))
+            values = np.exp(random.uniform(np.log(recipe.slowest), np.log(0.9), shape))
         elif name == "a":
             values = _poles(noise(shape), recipe)
         else:
             values = noise(shape) * (1 if name == "b" else recipe.level)
-            values *= envelope(shape) if name == "x" else 1
         arguments[name] = np.asarray(values, dtype)
     room = {
         name: np.minimum(value, 1 - value) if name in ("attack", "release") else value
@@ -61,14 +59,34 @@ def build(recipe: Recipe) -> Case:
     }
     directions = {name: np.asarray(noise(v.shape) * abs(v), dtype) for name, v in room.items()}
     signal_shape = (*recipe.batch, recipe.length)
-    grad_y = (noise(signal_shape) * envelope(signal_shape)).astype(dtype)
-    if variant.filter == "smooth":
+    grad_y = noise(signal_shape).astype(dtype)
+    if recipe.scene != "noise":
+        SCENES[recipe.scene](recipe, arguments, grad_y, random)
+    attacking = None
+    if variant.filter == "smooth" and recipe.scene == "rest":
+        attacking = np.zeros(signal_shape, bool)
+    elif variant.filter == "smooth":
         attacking = _move_off_switching_points(arguments, recipe)
-        return Case(recipe, arguments, {}, grad_y, directions, attacking)
+    if recipe.layout == "expanded":
+        # Each argument gets the whole batch, and `grad_y` is that of a plain sum over time.
+        whole = _shapes(recipe._replace(sharing=("none",) * 4))
+        arguments, directions = (
+            {name: np.broadcast_to(value, whole[name]).copy() for name, value in arrays.items()}
+            for arrays in (arguments, directions)
+        )
+        if recipe.scene in ("noise", "still"):
+            grad_y[...] = grad_y[..., :1]
     options: dict[str, Any] = {}
     if variant.rows in ("linear", "hold"):
         options = {"hop": recipe.hop, "interpolation": variant.rows}
-    return Case(recipe, arguments, options, grad_y, directions)
+    return Case(recipe, arguments, options, grad_y, directions, attacking)
+
+
+def as_sections(case: Case) -> Case:
+    """Put a case of `iir` in series three times."""
+    own = {name: value for name, value in case.arguments.items() if name != "x"}
+    stacks = {name: np.stack([k * value for k in _SECTION_FACTORS]) for name, value in own.items()}
+    return case._replace(arguments=case.arguments | stacks, in_series=True)
 
 
 def laid_out(array: np.ndarray, layout: str) -> np.ndarray:
@@ -77,6 +95,11 @@ def laid_out(array: np.ndarray, layout: str) -> np.ndarray:
         return np.flip(np.flip(array).copy())
     if array.ndim and layout == "strided":
         return np.stack([array, np.full_like(array, np.nan)], axis=-1)[..., 0]
+    if array.size and layout == "expanded":
+        repeats = [(array == array.take([0], axis)).all() for axis in range(array.ndim)]
+        kept = np.array(array[tuple(slice(1 if each else None) for each in repeats)], order="C")
+        strides = [0 if each else step for each, step in zip(repeats, kept.strides, strict=True)]
+        return np.ndarray(array.shape, array.dtype, kept, strides=strides)
     copy = array.copy(order="F" if layout == "transposed" else "C")
     copy.flags.writeable = layout != "read-only"
     return copy

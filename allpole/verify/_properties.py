@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.signal
 
-from allpole.verify import _system
-from allpole.verify._cases import Arrays, Case, build
-from allpole.verify._recipes import Recipe
-from allpole.verify._sections import in_series
+from allpole.verify import _paths, _system
+from allpole.verify._cases import Arrays, Case, as_sections, build
+from allpole.verify._expected import Expected, expect
+from allpole.verify._recipes import HARD_SCENES, LAYOUTS, Recipe, landmarks
 from allpole.verify._subjects import Subject
 from allpole.verify._system import collect, double, expand
 from allpole.verify._tolerance import (
@@ -22,7 +22,7 @@ from allpole.verify._tolerance import (
     tangent_bound,
 )
 from allpole.verify._unrolled import unrolled
-from allpole.verify._variants import CORE, FILTERS, LARGE, SEAMED, Variant
+from allpole.verify._variants import CORE, FILTERS, LARGE, ROUTED, SEAMED, Variant
 
 Shares = Iterator[float]
 
@@ -31,12 +31,16 @@ _SEAMED_SAMPLES = 132_000
 _THREADED_SAMPLE_TAPS = 4_100_000
 _THREADED_ROWS = 203
 _UNROLLED_SAMPLES = 7
+_REPEATED_SAMPLES = 70
+_REPEATING = ("first axis", "all", "none", "all")
 
 
 class Property(NamedTuple):
     """`suits` picks the variants to run, given all those of the run. `adapt` amends a recipe.
 
-    A `costly` property runs on the fixed recipes alone.
+    The `fixed` recipes replace the variants' landmarks, and `scenes` are drawn, if there are any.
+    The quick effort leaves out a `costly` property. `applies` asks about the backend and a filter.
+    A property that `reaches_paths` runs at small thresholds, and must take every listed path.
     """
 
     name: str
@@ -45,14 +49,54 @@ class Property(NamedTuple):
     suits: Callable[[Variant, Collection[Variant]], bool] = lambda variant, variants: True
     adapt: Callable[[Recipe], Recipe] = lambda recipe: recipe
     costly: bool = False
-    needs_tangent: bool = False
-    needs_threads: bool = False
-    needs_autograd: bool = False
+    scenes: Sequence[str] = ("noise",)
+    fixed: Sequence[Recipe] | None = None
+    applies: Callable[[Subject, str], bool] = lambda subject, filter_name: True
+    reaches_paths: bool = False
 
 
 def linear_system(subject: Subject, case: Case) -> Shares:
-    yield compare("y", subject.run(case)[0], _system.output(expand(case)), output_bound(case))
-    yield from _compare_gradients(subject.gradients(case), _gradients(case), gradient_bounds(case))
+    expected = expect(case)
+    yield from expected.compare_outputs(*subject.run(case))
+    if not case.in_series or subject.has_tangent(case.filter):
+        yield from expected.compare_gradients(subject.gradients(case))
+
+
+def in_series(subject: Subject, case: Case) -> Shares:
+    return linear_system(subject, as_sections(case))
+
+
+def every_request(subject: Subject, case: Case) -> Shares:
+    """With and without the final state, and with every choice of gradients."""
+    expected = expect(case)
+    yield from _compare_outputs(subject, case, expected)
+    for wanted in subject.subsets(case):
+        yield from expected.compare_gradients(subject.gradients(case, wanted))
+
+
+def seams(subject: Subject, case: Case) -> Shares:
+    if case.recipe.scene == "echo":
+        yield from _echo(subject, case)
+        return
+    expected = expect(case)
+    yield from _compare_outputs(subject, case, expected)
+    yield from expected.compare_gradients(subject.gradients(case))
+
+
+def repeated_calls(subject: Subject, case: Case) -> Shares:
+    """Three calls of the same shapes. Their outputs are compared once all have been made."""
+    recipe, subsets, made = case.recipe, subject.subsets(case), []
+    layouts = [LAYOUTS[LAYOUTS.index(recipe.layout) - call] for call in range(3)]
+    for call, layout in enumerate(layouts):
+        if "expanded" in layouts:  # Such an array has the whole batch, so all three must.
+            recipe = recipe._replace(sharing=_REPEATING if layout == "expanded" else ("none",) * 4)
+        own = build(recipe._replace(layout=layout, seed=recipe.seed + call, ringing=False))
+        expected = expect(own)
+        made.append((expected, subject.run(own)))
+        for wanted in (None, *subsets[call::3]):
+            yield from expected.compare_gradients(subject.gradients(own, wanted))
+    for expected, outputs in made:
+        yield from expected.compare_outputs(*outputs)
 
 
 def finite_differences(subject: Subject, case: Case) -> Shares:
@@ -177,6 +221,35 @@ def empty_input(subject: Subject, case: Case) -> Shares:
         yield from linear_system(subject, build(empty))
 
 
+def _compare_outputs(subject: Subject, case: Case, expected: Expected) -> Shares:
+    y, state = subject.run(case)
+    yield from expected.compare_outputs(y, state)
+    yield from expected.compare_outputs(subject.output(case))
+    if case.recipe.scene == "rest" and case.filter not in ("fir", "sections"):
+        # The plain recursion makes no error here, so no roundings may add up.
+        yield compare("at rest, y", y, np.ones(y.shape), np.asarray(rounding(case)))
+
+
+def _echo(subject: Subject, case: Case) -> Shares:
+    """Run one-pole filters, one for each row, interleaved as a single filter of that order.
+
+    The linear system of such a filter would not fit in memory.
+    """
+    (order,), expected = case.recipe.batch, expect(case)
+    x, a, state = case.arguments.values()
+    arguments = {
+        "x": x.T.ravel(),
+        "a": np.pad(a, [(0, 0), (order - 1, 0)]),
+        "state": state[::-1, 0],
+    }
+    recipe = case.recipe._replace(batch=(), length=x.size)
+    whole = Case(recipe, arguments, {}, case.grad_y.T.ravel(), {})
+    (y, state), found = subject.run(whole), subject.gradients(whole, ["x", "state"])
+    yield from expected.compare_outputs(y.reshape(-1, order).T, state[::-1, None])
+    found = {"x": found["x"].reshape(-1, order).T, "state": found["state"][::-1, None]}
+    yield from expected.compare_gradients(found)
+
+
 def _gradients(case: Case) -> Arrays:
     return collect(case, _system.gradients(expand(case), double(case.grad_y)))
 
@@ -242,10 +315,10 @@ def _long(recipe: Recipe) -> Recipe:
 
 def _seamed(recipe: Recipe) -> Recipe:
     """One row that is long enough to cut. After a click, a guess at the state does not hold."""
-    length, bursts = _SEAMED_SAMPLES + recipe.length, recipe.variant.a_rows == "constant"
-    gain = 0.97 if bursts else recipe.gain
-    hop = recipe.hop + length // 64
-    return recipe._replace(batch=(1,), length=length, hop=hop, gain=gain, bursts=bursts)
+    length = _SEAMED_SAMPLES + recipe.length
+    if recipe.variant.a_rows == "constant":
+        recipe = recipe._replace(gain=0.97, scene="clicks")
+    return recipe._replace(batch=(1,), length=length, hop=recipe.hop + length // 64)
 
 
 def _threaded(recipe: Recipe) -> Recipe:
@@ -266,16 +339,36 @@ def _through_autograd(name: str, check: str, filter_name: str) -> Property:
         return getattr(_torch_properties, check)(subject, case)
 
     first = next(variant for variant in CORE if variant.filter == filter_name)
-    return Property(name, run, [filter_name], lambda v, _: v == first, needs_autograd=True)
+    return Property(name, run, [filter_name], lambda v, _: v == first, applies=_is_torch)
+
+
+def _saved_tensors(subject: Subject, case: Case) -> Shares:
+    from allpole.verify._torch_routes import saved_tensors
+
+    return saved_tensors(subject, case)
+
+
+def _is_torch(subject: Subject, filter_name: str) -> bool:
+    return subject.name == "torch"
+
+
+def _has_paths(subject: Subject, filter_name: str) -> bool:
+    return bool(subject.list_paths(filter_name))
+
+
+def _has_threads_but_no_paths(subject: Subject, filter_name: str) -> bool:
+    """Where a backend lists its paths, small cases reach its threads."""
+    return subject.has_threads() and not _has_paths(subject, filter_name)
 
 
 _LINEAR_FILTERS = ("forward", "fir", "iir")
+_WITH_SECTIONS = (*FILTERS, "sections")
 
 PROPERTIES = (
     Property("linear system", linear_system),
     Property("finite differences", finite_differences),
     Property("unrolled formula", unrolled_formula, ["forward"], adapt=_short_and_unstable),
-    Property("adjoint identity", adjoint_identity, needs_tangent=True),
+    Property("adjoint identity", adjoint_identity, applies=lambda s, name: s.has_tangent(name)),
     Property("scipy", against_scipy, _LINEAR_FILTERS, lambda v, _: v.rows == "constant"),
     Property("blocks", blocks, adapt=_four_frames_or_more),
     Property(
@@ -290,16 +383,57 @@ PROPERTIES = (
     _through_autograd("higher derivatives", "higher_derivatives", "smooth"),
     Property("NaN", nan_in_one_row, adapt=_own_signal_in_each_row),
     Property("empty input", empty_input, suits=lambda v, _: v in CORE),
+    Property("hard cases", linear_system, costly=True, scenes=HARD_SCENES, fixed=_paths.HARD),
     Property(
-        "long signals", linear_system, suits=lambda v, _: v in LARGE, adapt=_long, costly=True
+        "repeated calls",
+        repeated_calls,
+        suits=lambda v, _: v in CORE,
+        adapt=lambda recipe: recipe._replace(length=min(recipe.length, _REPEATED_SAMPLES)),
+        costly=True,
+    ),
+    Property(
+        "saved tensors",
+        _saved_tensors,
+        _WITH_SECTIONS,
+        costly=True,
+        scenes=(),
+        fixed=[recipe for variant in ROUTED for recipe in landmarks(variant)],
+        applies=_is_torch,
+    ),
+    Property("high orders", linear_system, costly=True, scenes=(), fixed=_paths.HIGH_ORDERS),
+    Property(
+        "paths",
+        every_request,
+        _WITH_SECTIONS,
+        costly=True,
+        scenes=(),
+        fixed=_paths.SMALL,
+        applies=_has_paths,
+        reaches_paths=True,
+    ),
+    Property(
+        "thresholds",
+        linear_system,
+        costly=True,
+        scenes=(),
+        fixed=[recipe for pair in _paths.THRESHOLDS.values() for recipe in pair],
+        applies=_has_paths,
+    ),
+    Property(
+        "long signals",
+        linear_system,
+        suits=lambda v, _: v in LARGE,
+        adapt=_long,
+        costly=True,
+        scenes=(),
     ),
     Property(
         "seams",
-        linear_system,
-        suits=lambda v, _: v in SEAMED,
-        adapt=_seamed,
+        seams,
         costly=True,
-        needs_threads=True,
+        scenes=(),
+        fixed=[*(_seamed(landmarks(v)[0]) for v in SEAMED if v.order < 32), *_paths.LONG_AND_HARD],
+        applies=lambda subject, _: subject.has_threads(),
     ),
     Property(
         "threads",
@@ -307,6 +441,7 @@ PROPERTIES = (
         suits=lambda v, _: v in LARGE and v.wide,
         adapt=_threaded,
         costly=True,
-        needs_threads=True,
+        scenes=(),
+        applies=_has_threads_but_no_paths,
     ),
 )

@@ -11,7 +11,8 @@ _NARROW_BATCHES = ((), (1,), (2,), (2, 1), (1, 2))
 _WIDE_BATCHES = ((3,), (4,), (5,), (8,), (11,), (17,), (2, 3), (3, 2, 2))
 _TILE_EDGES = (127, 128, 255, 256, 257, 512, 600)
 _SHARING = ("none", "all", "no axes", "first axis", "last axis")
-_LAYOUTS = ("contiguous", "read-only", "reversed", "strided", "transposed")
+LAYOUTS = ("contiguous", "read-only", "reversed", "strided", "transposed", "expanded")
+HARD_SCENES = ("resets", "held before", "held after", "clicks", "rest", "silence")
 
 
 class Recipe(NamedTuple):
@@ -19,8 +20,8 @@ class Recipe(NamedTuple):
 
     `sharing` says along which batch axes each argument broadcasts. `gain` is the sum of the
     magnitudes in a row of `a`; with `ringing`, it is nearly 1 and the taps reinforce each other.
-    `level` scales the signal and the state. With `bursts`, the signal and `grad_y` are nearly
-    silent between rare clicks.
+    `level` scales the signal and the state. `scene` is "noise", or names one of `_scenes`.
+    `slowest` is the least that `attack` and `release` may be.
     """
 
     variant: Variant
@@ -34,7 +35,8 @@ class Recipe(NamedTuple):
     gain: float = 0.7
     level: float = 1.0
     seed: int = 0
-    bursts: bool = False
+    scene: str = "noise"
+    slowest: float = 0.02
 
     def __str__(self) -> str:
         fields = {**self.variant._asdict(), **self._asdict()}
@@ -43,8 +45,13 @@ class Recipe(NamedTuple):
 
 
 @st.composite
-def recipes(draw: st.DrawFn, variants: Sequence[Variant]) -> Recipe:
-    variant = draw(st.sampled_from(variants))
+def recipes(draw: st.DrawFn, variants: Sequence[Variant], scenes: Sequence[str]) -> Recipe:
+    variant, scene = draw(st.sampled_from(variants)), draw(st.sampled_from(scenes))
+    if (scene, variant.rows) == ("clicks", "linear"):
+        # The bounds take a row's weight as exact, but near a frame's end `1 - weight` is not.
+        scene = "resets"
+    # Rows that repeat along time, once expanded, are a constant filter and so another variant.
+    layout = draw(st.sampled_from(LAYOUTS[:-1] if scene == "rest" else LAYOUTS))
     shortest = 2 if variant.rows == "per-sample" else 1  # A single row is a constant filter.
     return Recipe(
         variant,
@@ -53,10 +60,11 @@ def recipes(draw: st.DrawFn, variants: Sequence[Variant]) -> Recipe:
         hop=draw(st.integers(2, 20) | st.sampled_from((32, 64, 100, 256, 300))),
         extra_row=draw(st.booleans()),
         sharing=draw(st.tuples(*[st.sampled_from(_SHARING)] * 4)),
-        layout=draw(st.sampled_from(_LAYOUTS)),
-        ringing=draw(st.booleans()),
-        level=draw(st.sampled_from((1.0, 1e-9, 3e4))),
+        layout=layout,
+        ringing=layout != "expanded" and draw(st.booleans()),
+        level=1.0 if scene == "clicks" else draw(st.sampled_from((1.0, 1e-9, 3e4))),
         seed=draw(st.integers(0, 999)),
+        scene=scene,
     )
 
 

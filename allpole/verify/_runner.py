@@ -8,7 +8,7 @@ import hypothesis
 
 from allpole import _registry
 from allpole._errors import ArgumentError
-from allpole.verify._cases import build
+from allpole.verify._cases import as_sections, build
 from allpole.verify._properties import PROPERTIES, Property
 from allpole.verify._recipes import Recipe, landmarks, recipes
 from allpole.verify._subjects import Subject
@@ -85,7 +85,8 @@ def check_backend(
     name : str
         The backend, as `allpole.list_backends` names it.
     effort : {"quick", "standard", "thorough"}
-        "quick" makes a few small calls. "standard" adds sizes chosen to reach every code path.
+        "quick" makes a few small calls. "standard" adds hard and large ones, and fails unless they
+        reach every path that the backend lists.
         "thorough" draws from all types, orders and row modes, and compiles hundreds of kernels.
     filters : sequence of str
         Some of "forward", "fir", "iir" and "smooth". "iir" includes "sections", which may also be
@@ -117,14 +118,12 @@ def check_backend(
     subject, chosen = _subject(name), _EFFORTS[effort]
     plan = [
         (filter_name, prop)
-        for filter_name in FILTERS
+        for filter_name in (*FILTERS, "sections")
         for prop in PROPERTIES
-        if (filter_name in filters or prop.name in filters)
-        and _suited(prop, filter_name, chosen.fixed_variants)
+        if not {filter_name, _built_from(filter_name), prop.name}.isdisjoint(filters)
+        and _fixed(prop, filter_name, chosen)
         and (chosen.large_calls or not prop.costly)
-        and (subject.has_tangent(filter_name) or not prop.needs_tangent)
-        and (subject.has_threads() or not prop.needs_threads)
-        and (subject.name == "torch" or not prop.needs_autograd)
+        and prop.applies(subject, filter_name)
     ]
     checks: list[Check] = []
     for filter_name, prop in plan:
@@ -132,7 +131,8 @@ def check_backend(
             progress(len(checks), len(plan))
         # Each check draws its own calls, whichever other checks run.
         own_seed = f"{seed} {filter_name} {prop.name}"
-        checks.append(_run(subject, prop, filter_name, chosen, own_seed))
+        run = _run_on_every_path if prop.reaches_paths else _run
+        checks.append(run(subject, prop, filter_name, chosen, own_seed))
     return Report(subject.name, tuple(checks))
 
 
@@ -145,9 +145,34 @@ def _subject(name: str) -> Subject:
     return TorchSubject(name)
 
 
+def _built_from(filter_name: str) -> str:
+    return "iir" if filter_name == "sections" else filter_name
+
+
+def _fixed(prop: Property, filter_name: str, effort: _Effort) -> list[Recipe]:
+    if prop.fixed is None:
+        return [r for v in _suited(prop, filter_name, effort.fixed_variants) for r in landmarks(v)]
+    own = [r for r in prop.fixed if r.variant.filter == _built_from(filter_name)]
+    if filter_name == "sections":  # In series, the hard scenes would overflow or underflow.
+        own = [r for r in own if r.scene == "noise"]
+    return own if filter_name in prop.filters else []
+
+
 def _suited(prop: Property, filter_name: str, variants: Sequence[Variant]) -> list[Variant]:
     own = dict.fromkeys(v for v in variants if v.filter == filter_name)
     return [v for v in own if filter_name in prop.filters and prop.suits(v, own)]
+
+
+def _run_on_every_path(
+    subject: Subject, prop: Property, filter_name: str, effort: _Effort, seed: str
+) -> Check:
+    reached: set[str] = set()
+    with subject.reporting(reached, small=True) as reporting:
+        check = _run(reporting, prop, filter_name, effort, seed)
+    missed = [repr(path) for path in subject.list_paths(filter_name) if path not in reached]
+    if missed and not check.failure:
+        return check._replace(failure=f"no call reached these listed paths: {', '.join(missed)}")
+    return check
 
 
 def _run(subject: Subject, prop: Property, filter_name: str, effort: _Effort, seed: str) -> Check:
@@ -157,7 +182,8 @@ def _run(subject: Subject, prop: Property, filter_name: str, effort: _Effort, se
     def attempt(recipe: Recipe) -> None:
         recipe = prop.adapt(recipe)
         try:
-            shares.append(max(prop.check(subject, build(recipe))))
+            case = as_sections(build(recipe)) if filter_name == "sections" else build(recipe)
+            shares.append(max(prop.check(subject, case)))
         except Exception as error:
             kind = "" if isinstance(error, MismatchError) else f"{type(error).__name__}: "
             failures.append(f"{kind}{' '.join(str(error).split())}, at {recipe}")
@@ -173,14 +199,14 @@ def _run(subject: Subject, prop: Property, filter_name: str, effort: _Effort, se
         suppress_health_check=list(hypothesis.HealthCheck),
         verbosity=hypothesis.Verbosity.quiet,
     )
-    drawn = hypothesis.given(recipes(_suited(prop, filter_name, effort.drawn_variants())))
     # A race in a kernel fails once and then passes, which Hypothesis reports as flaky.
     with suppress(_FailedError, hypothesis.errors.Flaky):
-        if not prop.costly:
+        if prop.scenes:
+            variants = _suited(prop, filter_name, effort.drawn_variants())
+            drawn = hypothesis.given(recipes(variants, prop.scenes))
             hypothesis.seed(seed)(settings(drawn(attempt)))()
-        for variant in _suited(prop, filter_name, effort.fixed_variants):
-            for recipe in landmarks(variant):
-                attempt(recipe)
+        for recipe in _fixed(prop, filter_name, effort):
+            attempt(recipe)
     # After shrinking, the last failure is the smallest.
     failure = failures[-1] if failures else None
     return Check(filter_name, prop.name, len(shares), max(shares, default=0.0), failure)

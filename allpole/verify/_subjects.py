@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,23 @@ class Subject:
         backend = _registry.load(self.name)
         return backend.with_thread_limit(1) is not backend
 
+    def list_paths(self, filter_name: str) -> Collection[str]:
+        return _registry.load(self.name).list_paths().get(filter_name, ())
+
+    @contextmanager
+    def reporting(self, reached: set[str], small: bool) -> Iterator["Subject"]:
+        """Give the same backend, made to add each path that it takes to `reached`."""
+        backend = _registry.load(self.name).with_path_report(reached.add, small)
+        name = f"{self.name} reporting to {id(reached)}"
+        with _registry.offer(name, backend):
+            yield type(self)(name)
+
+    def subsets(self, case: Case) -> list[list[str]]:
+        """List every choice of gradients. The protocol always gives those in `x` and the state."""
+        names = [name for name in case.arguments if name not in ("x", "state")]
+        sizes = () if case.in_series else range(len(names) + 1)
+        return [["x", *some, "state"] for size in sizes for some in combinations(names, size)]
+
     def has_tangent(self, filter_name: str) -> bool:
         return filter_name == "forward"
 
@@ -35,6 +53,15 @@ class Subject:
         with self._lend(case, case.arguments) as arguments:
             y, state = self._filter(case, arguments)
         return self._fetch(case, "y", y), self._fetch(case, "the final state", state)
+
+    def output(self, case: Case) -> np.ndarray:
+        """Like `run`, but no final state is asked for, and a default first one is left out."""
+        given = dict(case.arguments)
+        if (given["state"] == (case.filter == "smooth")).all() and _has_whole_batch(case):
+            del given["state"]
+        with self._lend(case, given) as arguments:
+            y = getattr(allpole, case.filter)(**arguments, **case.options, backend=self.name)
+        return self._fetch(case, "y", y)
 
     def gradients(
         self, case: Case, wanted: Collection[str] | None = None, grad_state: Any = None
@@ -89,8 +116,8 @@ class Subject:
         plan = _dispatch.backend_for(self.name, "numpy").plan_filter(signature)
         reads_all = case.filter == "smooth"
         read = x if want_b or reads_all else None, b, a, state, y if want_a or reads_all else None
-        gradients = plan.adjoint(grad_y, *read, want_b, want_a)
-        results = [
+        gradients = plan.adjoint(grad_y, read[:4], read[4], want_b, want_a)
+        results: list[Any] = [
             g for g, array in zip(gradients, (x, b, a, state), strict=True) if array is not None
         ]
         found = {}
@@ -117,3 +144,7 @@ class Subject:
         if array.dtype != case.recipe.variant.dtype:
             raise MismatchError(f"{what} is {array.dtype}; expected {case.recipe.variant.dtype}")
         return array
+
+
+def _has_whole_batch(case: Case) -> bool:
+    return case.arguments["x"].shape[:-1] == case.recipe.batch

@@ -57,6 +57,14 @@ def output(system: System) -> np.ndarray:
     return _solve(system.a, right_side, transposed=False)[..., system.a.shape[-1] :]
 
 
+def final_state(system: System, y: np.ndarray) -> np.ndarray:
+    """The newest inputs and then the newest outputs, as far back as the system's past goes."""
+    halves = (system.x, system.past_x), (y, system.past_y)
+    return np.concatenate(
+        [np.concatenate([new[..., ::-1], old], -1)[..., : old.shape[-1]] for new, old in halves], -1
+    )
+
+
 def gradients(system: System, grad_y: np.ndarray) -> System:
     """Differentiate by solving the conjugate transpose of the system."""
     order, zeros, length = system.a.shape[-1], system.past_x.shape[-1], system.x.shape[-1]
@@ -90,8 +98,11 @@ def downsample(case: Case, per_sample: np.ndarray, count: int) -> np.ndarray:
     if not case.options:
         return per_sample
     before, after, weight = _neighbours(case, count)
-    matrix = (1 - weight.T) * np.equal.outer(np.arange(count), before)
-    return (matrix + weight.T * np.equal.outer(np.arange(count), after)) @ per_sample
+    rows = np.zeros((*per_sample.shape[:-2], count, per_sample.shape[-1]), double(per_sample).dtype)
+    np.add.at(rows.swapaxes(0, -2), before, ((1 - weight) * per_sample).swapaxes(0, -2))
+    if weight.any():
+        np.add.at(rows.swapaxes(0, -2), after, (weight * per_sample).swapaxes(0, -2))
+    return rows
 
 
 def double(array: np.ndarray) -> np.ndarray:

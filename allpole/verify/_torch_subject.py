@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,10 @@ class TorchSubject(Subject):
         self._devices = ["cpu"]
         if torch.cuda.is_available() and ("cupy", True, None) in allpole.list_backends():
             self._devices.append("cuda")
+
+    def subsets(self, case: Case) -> list[list[str]]:
+        sizes = range(1, len(case.arguments) + 1)
+        return [list(some) for size in sizes for some in combinations(case.arguments, size)]
 
     def has_tangent(self, filter_name: str) -> bool:
         return True

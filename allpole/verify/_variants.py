@@ -101,6 +101,15 @@ SEAMED = (
 )
 
 
+# One for each filter, to take through each of Torch's routes.
+ROUTED = (
+    Variant("forward", "float64", _NARROW, 6, "per-sample"),
+    Variant("fir", "float32", _WIDE, zeros=1, b_rows="linear"),
+    Variant("iir", "float32", _WIDE, 2, "constant", 2, "constant"),
+    Variant("smooth", "float64", _WIDE),
+)
+
+
 def every_variant() -> list[Variant]:
     """The full product, with orders on both sides of the usual vector widths."""
     orders = (0, 1, 2, 3, 4, 5, 7, 8, 9, 16, 17, 22, 32, 33, 65)
