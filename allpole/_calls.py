@@ -1,73 +1,92 @@
 """The one route of every filter call: check, plan, run. The first two happen once per signature."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import sys
+from dataclasses import dataclass
 
 from allpole import _dispatch, _registry
 from allpole._core.arguments import check_filter, check_timing, shapes_of
 from allpole._core.arrays import unify
-from allpole._core.signature import FilterName
 from allpole._mistakes import Watcher, watchers_for
-from allpole.protocol import Array, Backend, Plan, Signature
+from allpole.protocol import Array, Backend, FilterName, Inputs, Plan, Signature
 
-_NAMES = ("x", "b", "a", "state")
 _MOST_KNOWN = 256
 
 
-class _Prepared(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class _Prepared:
     plan: Plan
     watchers: list[Watcher]
+    library: str
+    backend_name: str
     backend: Backend
-    """Keeps alive the backend whose `id` is in the key, since a plugin need not be hashable."""
 
 
-_known: dict[tuple[object, ...], _Prepared] = {}
+_known: dict[object, _Prepared] = {}
 
 
 def run_filter(
     name: FilterName,
-    arrays: Sequence[Array],
+    inputs: Inputs,
     return_state: bool,
     hop: int | None,
     interpolation: str,
     argument: str | None,
 ) -> Array | tuple[Array, Array]:
     """Run a filter on `(x, b, a, state)`. `argument` is the caller's `backend` argument."""
-    library, arrays = unify(_NAMES, arrays)
-    timing = check_timing(hop, interpolation)
-    x, b, a, state = arrays
-    chosen = None if x is None else _dispatch.choose(argument, library, arrays)
-    if chosen is None:
-        # A traced shape may be a symbol, so nothing about it can be remembered.
-        check_filter(name, shapes_of(arrays), hop)
-        results = _dispatch.run("run_filter", argument, library, name, arrays, timing, return_state)
-        return results if return_state else results[0]
+    options, torch = (name, not return_state, interpolation), sys.modules.get("torch")
+    prepared = None
+    if torch is None or not torch.compiler.is_dynamo_compiling():
+        try:  # noqa: SIM105  `suppress` takes as long as a short block's kernel.
+            prepared = _known.get(_key(inputs, options, hop, argument))
+        except (AttributeError, TypeError, RuntimeError):  # Lists, symbolic shapes, bad options.
+            pass
 
-    backend = _registry.load(chosen)
-    key = (
-        (name, chosen, id(backend), library, timing, hop is None, bool(return_state)),
-        x.dtype,
-        x.shape,
-        b is None or b.shape,
-        a is None or a.shape,
-        state is None or state.shape,
-    )
-    prepared = _known.get(key)
-    if prepared is None:
-        shapes = shapes_of(arrays)
-        check_filter(name, shapes, hop)
-        signature = Signature.of(name, arrays, timing)
-        plan = _dispatch.backend_for(chosen, library).plan_filter(signature)
-        watchers = watchers_for(library, signature, shapes, return_state or state is not None)
-        if len(_known) >= _MOST_KNOWN:
-            _known.clear()
-        prepared = _known[key] = _Prepared(plan, watchers, backend)
+    if prepared is None or _registry._ready.get(prepared.backend_name) is not prepared.backend:
+        library, inputs = unify(("x", "b", "a", "state"), inputs)
+        timing = check_timing(hop, interpolation)
+        hop = None if hop is None else timing.hop
+        chosen = None if inputs[0] is None else _dispatch.choose(argument, library, inputs)
+        if chosen is None:  # The graph that is being traced will choose, each time that it runs.
+            check_filter(name, shapes_of(inputs), hop)
+            call = name, inputs, timing, return_state
+            results = _dispatch.run("run_filter", argument, library, *call)
+            return results if return_state else results[0]
+        key = _key(inputs, options, hop, argument)
+        key = repr(key) if library == "cupy" else key  # CuPy's devices have no hash.
+        prepared, backend = _known.get(key), _registry.load(chosen)
+        if prepared is None or prepared.backend is not backend:
+            check_filter(name, shapes := shapes_of(inputs), hop)
+            signature = Signature.of(name, inputs, timing)
+            plan = _dispatch.backend_for(argument, library, inputs).plan_filter(signature)
+            watchers = watchers_for(
+                library, signature, shapes, return_state or shapes[3] is not None
+            )
+            if len(_known) >= _MOST_KNOWN:
+                _known.clear()
+            prepared = _known[key] = _Prepared(plan, watchers, library, chosen, backend)
 
     for watch in prepared.watchers:
-        watch(b, a)
-    if library == "cupy":
-        with x.device:  # CuPy alone would use the current device.
-            results = prepared.plan.run(arrays, return_state)
+        watch(inputs[1], inputs[2])
+    if prepared.library != "cupy":
+        results = prepared.plan.run(inputs, return_state)
     else:
-        results = prepared.plan.run(arrays, return_state)
+        with inputs[0].device:  # CuPy alone would use the current device.
+            results = prepared.plan.run(inputs, return_state)
     return results if return_state else results[0]
+
+
+def _key(inputs: Inputs, options: object, hop: object, argument: str | None) -> object:
+    """All that the checks and the plan depend on. Only keys of converted arrays are stored."""
+    x, b, a, state = inputs
+    return (
+        type(x),
+        x.shape,
+        x.dtype,
+        x.device,
+        b is None or (type(b), b.shape, b.dtype, b.device),
+        a is None or (type(a), a.shape, a.dtype, a.device),
+        state is None or (type(state), state.shape, state.dtype, state.device),
+        options,
+        hop is None or (type(hop), hop),
+        _registry.choose(argument),
+    )

@@ -1,5 +1,6 @@
 """The derivatives of `forward`, for programs that have no autograd."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, Unpack, overload
 
 from allpole._core.arguments import (
@@ -23,16 +24,16 @@ from allpole.protocol import Array, Gradients
 
 @on_own_device
 def adjoint(
-    grad_y: Array,
-    a: Array,
-    y: Array,
+    grad_y: Operand[Result],
+    a: Operand[Result],
+    y: Operand[Result],
     *,
-    state: Array | None = None,
-    grad_state: Array | None = None,
+    state: Operand[Result] | None = None,
+    grad_state: Operand[Result] | None = None,
     hop: int | None = None,
     interpolation: Interpolation = "linear",
     backend: str | None = None,
-) -> Gradients:
+) -> Gradients[Result]:
     """Return the exact gradients of a loss through `forward`, from one reverse pass.
 
     Parameters
@@ -59,8 +60,14 @@ def adjoint(
     >>> allpole.adjoint([1.0, 1.0, 1.0, 1.0], [-0.5], y).a
     array([-2.75])
     """
+    return _adjoint((grad_y, a, y, state, grad_state), hop, interpolation, backend)
+
+
+def _adjoint(
+    given: Sequence[Array], hop: int | None, interpolation: str, backend: str | None
+) -> Any:
     names = ("grad_y", "a", "y", "state", "grad_state")
-    library, arrays = unify(names, (grad_y, a, y, state, grad_state))
+    library, arrays = unify(names, given)
     grad_y, given_a, y, given_state, grad_state = arrays
     shape = dict(zip(names, shapes_of(arrays), strict=True))
     timing, length = check_timing(hop, interpolation), check_signal("y", shape["y"])
@@ -119,14 +126,14 @@ def tangent(
 ) -> Pair[Result]: ...
 @overload
 def tangent(
-    dx: Array,
-    da: Array,
-    a: Array,
-    y: Array,
+    dx: Operand[Result] | None,
+    da: Operand[Result] | None,
+    a: Operand[Result],
+    y: Operand[Result],
     *,
-    dstate: Array = None,
-    state: Array = None,
-    return_state: bool = False,
+    dstate: Operand[Result] | None = None,
+    state: Operand[Result] | None = None,
+    return_state: bool,
     **options: Unpack[Options],
 ) -> Any: ...
 @on_own_device

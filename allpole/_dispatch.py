@@ -22,26 +22,24 @@ def wrapper() -> ModuleType:
 
 def choose(argument: str | None, library: str, arrays: Sequence[Array]) -> str | None:
     """Name the backend that computes. None means traced tensors, whose graph chooses later."""
-    if library == "numpy":
-        return _registry.choose_for(argument, "cpu", None)
-    if library == "cupy":
-        return _registry.choose_for(argument, "cuda", arrays[0].device.id)
-    return wrapper().choose_now(argument, arrays)
-
-
-def backend_for(name: str, library: str) -> Backend:
-    """Return the backend of that name, made to take the library's arrays."""
     if library == "torch":
-        return wrapper().TorchBackend(name)
-    return _registry.taking(library, _registry.load(name))
+        return wrapper().choose_now(argument, arrays)
+    device = ("cpu", None) if library == "numpy" else ("cuda", arrays[0].device.id)
+    return _registry.choose_for(argument, *device)
+
+
+def backend_for(argument: str | None, library: str, arrays: Sequence[Array] = ()) -> Backend:
+    """Return the chosen backend, made to take these arrays."""
+    if library == "torch":
+        return wrapper().TorchBackend(argument)
+    return _registry.taking(library, _registry.load(str(choose(argument, library, arrays))))
 
 
 def run(method: str, argument: str | None, library: str, *arguments: Any) -> Any:
     """Call a protocol method on the chosen backend. Arrays of `library` go in and come out."""
-    name = None if library == "torch" else choose(argument, library, arguments)
-    if name is None:
+    if library == "torch":
         return wrapper().run(argument, method, arguments)
-    return getattr(backend_for(name, library), method)(*arguments)
+    return getattr(backend_for(argument, library, arguments), method)(*arguments)
 
 
 def view_on_host(value: Any) -> np.ndarray | None:

@@ -33,11 +33,11 @@ def forward(
 ) -> Pair[Result]: ...
 @overload
 def forward(
-    x: Array,
-    a: Array,
+    x: Operand[Result],
+    a: Operand[Result],
     *,
-    state: Array = None,
-    return_state: bool = False,
+    state: Operand[Result] | None = None,
+    return_state: bool,
     **options: Unpack[Options],
 ) -> Any: ...
 def forward(
@@ -107,11 +107,11 @@ def fir(
 ) -> Pair[Result]: ...
 @overload
 def fir(
-    x: Array,
-    b: Array,
+    x: Operand[Result],
+    b: Operand[Result],
     *,
-    state: Array = None,
-    return_state: bool = False,
+    state: Operand[Result] | None = None,
+    return_state: bool,
     **options: Unpack[Options],
 ) -> Any: ...
 def fir(
@@ -165,12 +165,12 @@ def iir(
 ) -> Pair[Result]: ...
 @overload
 def iir(
-    x: Array,
-    b: Array,
-    a: Array,
+    x: Operand[Result],
+    b: Operand[Result],
+    a: Operand[Result],
     *,
-    state: Array = None,
-    return_state: bool = False,
+    state: Operand[Result] | None = None,
+    return_state: bool,
     **options: Unpack[Options],
 ) -> Any: ...
 def iir(
@@ -228,12 +228,12 @@ def sections(
 ) -> Pair[Result]: ...
 @overload
 def sections(
-    x: Array,
-    b: Array,
-    a: Array,
+    x: Operand[Result],
+    b: Operand[Result],
+    a: Operand[Result],
     *,
-    state: Array = None,
-    return_state: bool = False,
+    state: Operand[Result] | None = None,
+    return_state: bool,
     **options: Unpack[Options],
 ) -> Any: ...
 def sections(
@@ -290,12 +290,12 @@ def smooth(
 ) -> Pair[Result]: ...
 @overload
 def smooth(
-    x: Array,
-    attack: Array,
-    release: Array,
+    x: Operand[Result],
+    attack: Operand[Result],
+    release: Operand[Result],
     *,
-    state: Array = None,
-    return_state: bool = False,
+    state: Operand[Result] | None = None,
+    return_state: bool,
     **options: Unpack[BackendOption],
 ) -> Any: ...
 def smooth(

@@ -78,7 +78,12 @@ def watchers_for(
     # Reading a tensor would slow a short block down.
     if a and a[-1] and not (is_short and library == "torch" and a[-2] > 1):
         has_zeros = b is not None and b[-1] > 1
-        watchers.append(lambda _, a: check_leading_one(a, has_zeros))
+        if library == "numpy" and all(a):  # One number settles nearly every call.
+            watchers.append(
+                lambda _, a: check_leading_one(a, has_zeros) if a.item(0) == 1 else None
+            )
+        else:
+            watchers.append(lambda _, a: check_leading_one(a, has_zeros))
     return watchers
 
 

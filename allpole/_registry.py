@@ -16,6 +16,7 @@ from allpole.protocol import Backend
 
 _ENVIRONMENT_VARIABLE = "ALLPOLE_BACKEND"
 _STORED_NAME = os.fsencode(_ENVIRONMENT_VARIABLE) if os.name == "posix" else _ENVIRONMENT_VARIABLE
+_UNKNOWN = (_STORED_NAME,)
 _ENTRY_POINT_GROUP = "allpole.backends"
 AUTO = "auto"
 _BUILT_IN = {
@@ -89,8 +90,7 @@ def choose(argument: str | None) -> tuple[str, str]:
     if name is not None:
         return name, "use_backend"
     # `os.environ.get` takes longer over a missing name than a kernel does over a short block.
-    stored = getattr(os.environ, "_data", None)
-    if stored is None or _STORED_NAME in stored:
+    if _STORED_NAME in getattr(os.environ, "_data", _UNKNOWN):
         name = os.environ.get(_ENVIRONMENT_VARIABLE, "").strip().lower()
     return name or AUTO, _ENVIRONMENT_VARIABLE
 

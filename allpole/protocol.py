@@ -13,7 +13,7 @@ The API checks arguments, so a backend never has to. In every call:
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from allpole._core import generic
 from allpole._core.arrays import Array
@@ -34,16 +34,18 @@ __all__ = [
     "UnavailableError",
 ]
 
+_Array = TypeVar("_Array")
 
-class Gradients(NamedTuple):
+
+class Gradients(NamedTuple, Generic[_Array]):
     """The gradients of a loss in the signal, the coefficients and the initial state.
 
     `x` has the shape of the output, `(..., T)`. `a` and `state` have the shapes of those arguments.
     """
 
-    x: Array
-    a: Array
-    state: Array
+    x: _Array
+    a: _Array
+    state: _Array
 
 
 class Plan:

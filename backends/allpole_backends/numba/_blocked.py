@@ -86,7 +86,9 @@ def forward(lanes: int, linear: bool) -> Kernel:
             fetch(state_rows, 0, order)
             for begin in range(0, length, _TILE):
                 samples = min(_TILE, length - begin)
-                end_tails(past, order, fetch(x_rows, begin, samples), samples, peaks, begin == 0)
+                end_tails(
+                    past, 0, order, fetch(x_rows, begin, samples), samples * (begin > 0), peaks
+                )
                 _mirror(line, past, order)
                 for frame in range(begin // hop, (begin + samples - 1) // hop + 1):
                     _fetch_ramp(a_rows, rises, frame, linear and frame + 1 < frames, order)
@@ -162,7 +164,7 @@ def adjoint(lanes: int, linear: bool) -> Kernel:
             for begin in range((length - 1) // size * size, -1, -size):
                 samples = min(size, length - begin)
                 y_tile = fetch(grad_y_rows, begin, samples)
-                end_tails(later, order, tile, samples, peaks, begin + samples == length)
+                end_tails(later, 0, order, tile, samples * (begin + samples < length), peaks)
                 _join(line, samples, later, order)
                 if want_a:
                     y_tile = fetch_with_past(y_rows, begin, samples, past, order)

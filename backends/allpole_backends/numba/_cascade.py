@@ -72,7 +72,7 @@ def forward(lanes: int, taps: int, poles: int) -> Kernel:
                     for each in range(s, s + other + 1):
                         past = advanced(pasts, each * step)
                         peaks = advanced(past, order * lanes)
-                        end_tails(past, order, source, samples, peaks, begin == 0)
+                        end_tails(past, zeros, poles, source, samples * (begin > 0), peaks)
                     b_one, a_one = load(one, 0, taps), load(one, taps, poles)
                     b_two, a_two = load(two, 0, taps), load(two, taps, poles)
                     past_one = load(one, width, zeros), load(one, width + zeros, poles)

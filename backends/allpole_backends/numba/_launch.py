@@ -49,11 +49,8 @@ class Launch:
         elif threads > 1:
             self._run_on_threads(arrays, threads)
         else:
-            self._run_rows(arrays, 0, self._rows)
-
-    def _run_rows(self, arrays: tuple[Array, ...], first: int, end: int) -> None:
-        space = np.empty(self._space, self._dtype) if self._space else None
-        self._kernel(arrays, space, self._layout, self.choice.sizes, first, end)
+            space = np.empty(self._space, self._dtype) if self._space else None
+            self._kernel(arrays, space, self._layout, choice.sizes, 0, self._rows)
 
     def _run_on_threads(self, arrays: tuple[Array, ...], threads: int) -> None:
         """Where batch rows add to the same gradient, each thread but the first gets its own."""
@@ -62,8 +59,11 @@ class Launch:
         shares, own = share_rows(self._rows, self.choice.lanes, threads), [arrays]
         for _ in shares[1:]:
             own.append(tuple(np.zeros_like(a) if i in shared else a for i, a in enumerate(arrays)))
-        work = zip(own, shares, strict=True)
-        run_together([functools.partial(self._run_rows, each, *share) for each, share in work])
+        tasks, plan = [], (self._layout, self.choice.sizes)
+        for each, share in zip(own, shares, strict=True):
+            space = np.empty(self._space, self._dtype)
+            tasks.append(functools.partial(self._kernel, each, space, *plan, *share))
+        run_together(tasks)
         with np.errstate(over="ignore", invalid="ignore"):
             for slot in shared:
                 for each in own[1:]:

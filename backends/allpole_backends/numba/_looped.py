@@ -68,7 +68,7 @@ def forward(lanes: int, recursive: bool, linear: bool) -> Kernel:
                 k, now = n // hop, length - 1 - n
                 history = advanced(space, now + recursive)
                 if recursive and n % _TILE == 0:
-                    end_tails(history, lags, advanced(x, n), min(_TILE, now + 1), peak, n == 0)
+                    end_tails(history, 0, lags, advanced(x, n), min(_TILE, now + 1, n), peak)
                 total = _dot(advanced(rows, k * width), history, width)
                 if linear and k + 1 < frames:
                     later = _dot(advanced(rows, (k + 1) * width), history, width)
@@ -107,7 +107,7 @@ def adjoint(lanes: int, recursive: bool, linear: bool) -> Kernel:
                 if recursive and now % _TILE == 0:
                     ahead = min(max(_TILE, lags), n + 1)
                     inputs = advanced(grad_y, n + 1 - ahead)
-                    end_tails(advanced(grads, now), lags, inputs, ahead, peak, now == 0)
+                    end_tails(advanced(grads, now), 0, lags, inputs, ahead * (now > 0), peak)
                 k = n // hop
                 grad = -grads[now] if recursive else grad_y[n]
                 ends = 2 if linear and k + 1 < frames else 1

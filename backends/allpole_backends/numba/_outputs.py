@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
@@ -27,12 +28,11 @@ class _Lease:
         self._give_back(self._block)
 
 
-def empty(shape: Shape, dtype: np.dtype) -> np.ndarray:
-    """Like `np.empty`. The first large array makes the allocator keep such memory for the next."""
-    array = np.empty(shape, dtype)
-    if array.nbytes >= _SMALL_BYTES:
+def allocator_for(size_bytes: int) -> Callable[[Shape, np.dtype], np.ndarray]:
+    """Return a stand-in for `np.empty`, under which results up to this size keep their memory."""
+    if size_bytes >= _SMALL_BYTES:
         _widen_the_heap()
-    return array
+    return _recycled if size_bytes > _LARGEST_HEAP_BYTES else np.empty
 
 
 @functools.cache
@@ -42,7 +42,7 @@ def _widen_the_heap() -> None:
     np.empty(_LARGEST_HEAP_BYTES, np.uint8)
 
 
-def recycled(shape: Shape, dtype: np.dtype) -> np.ndarray:
+def _recycled(shape: Shape, dtype: np.dtype) -> np.ndarray:
     """Like `np.empty`, for sizes that may be beyond what the allocator itself keeps."""
     size_bytes = dtype.itemsize * math.prod(shape)
     if not _LARGEST_HEAP_BYTES < size_bytes <= _LARGEST_SPARE_BYTES:

@@ -1,5 +1,6 @@
 """Allocates a call's results, and launches the kernel that suits the strides of its arrays."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from allpole.protocol import Array, Backend, Inputs, Plan, Signature
 from allpole_backends.numba._choice import Tuning, choose
 from allpole_backends.numba._launch import Launch
 from allpole_backends.numba._layout import GRAD_Y, A, B, Y, kept_part, lay_out
-from allpole_backends.numba._outputs import empty, recycled
+from allpole_backends.numba._outputs import allocator_for
 
 _MOST_LAUNCHES = 16
 
@@ -26,6 +27,10 @@ class KernelPlan(Plan):
         self._signal_shape = (*self._batch, signature.x[-1])
         sections = signature.state[: signature.filter == "sections"]
         self._state_shape = (*sections, *self._batch, signature.state[-1])
+        most = max(
+            math.prod(shape or ()) for shape in (self._signal_shape, signature.b, signature.a)
+        )
+        self._allocate = allocator_for(most * self._dtype.itemsize)
         self._launches: dict[tuple[object, ...], tuple[Launch | None]] = {}
 
     def run(self, inputs: Inputs, want_state: bool) -> tuple[Array, Array | None]:
@@ -35,7 +40,7 @@ class KernelPlan(Plan):
         (launch,) = self._launches.get(key) or self._prepare(key, (x, b, a, state, None))
         if launch is None:
             return super().run(inputs, want_state)
-        y = empty(self._signal_shape, self._dtype)
+        y = np.empty(self._signal_shape, self._dtype)
         carried = np.empty(self._state_shape, self._dtype) if want_state else None
         launch.run((x, b, a, state, y, carried), self._tuning)
         return y, carried
@@ -46,18 +51,19 @@ class KernelPlan(Plan):
         (x, b, a, state), dtype, switches = inputs, self._dtype, self._switches
         state = self._rest if state is None else state
         x, y = x if want_b or switches else None, y if want_a or switches else None
-        read = x, b, a, state, y
-        key = want_b, want_a, grad_y.strides, *[each is None or each.strides for each in read]
+        read, signals = (x, b, a, state, y), (x is None or x.strides, y is None or y.strides)
+        rows = b is None or b.strides, a is None or a.strides
+        key = want_b, want_a, grad_y.strides, signals, rows, state.strides
         (launch,) = self._launches.get(key) or self._prepare(key, read, grad_y, want_b, want_a)
         if launch is None:
             return super().adjoint(grad_y, inputs, y, want_b, want_a)
-        grad_x, grad_state = empty(self._signal_shape, dtype), np.zeros(self._state_shape, dtype)
+        grad_x, grad_state = np.empty(self._signal_shape, dtype), np.zeros(self._state_shape, dtype)
         wide = launch.choice.sum_type
-        allocate, wide = (recycled, dtype) if wide is None else (np.zeros, wide)
+        allocate, wide = (self._allocate, dtype) if wide is None else (np.zeros, wide)
         grad_b = allocate(self._state_shape if switches else b.shape, wide) if want_b else None
         grad_a = allocate(self._state_shape if switches else a.shape, wide) if want_a else None
         launch.run((*read, grad_state, grad_y, grad_x, grad_b, grad_a), self._tuning)
-        if wide != dtype:
+        if wide is not dtype and wide != dtype:
             with np.errstate(over="ignore", under="ignore"):
                 grad_b = None if grad_b is None else grad_b.astype(dtype)
                 grad_a = None if grad_a is None else grad_a.astype(dtype)

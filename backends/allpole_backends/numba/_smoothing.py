@@ -41,7 +41,7 @@ def forward(lanes: int) -> Kernel:
             for begin in range(0, length, _TILE):
                 samples = min(_TILE, length - begin)
                 x_tile, y_tile = fetch(x_rows, begin, samples), target(y_rows, begin)
-                end_tails(past, 1, x_tile, samples, peaks, begin == 0)
+                end_tails(past, 0, 1, x_tile, samples * (begin > 0), peaks)
                 value = load(past, 0, 1)
                 for n in range(samples):
                     # Computing both outcomes keeps the comparison beside the serial path.
@@ -81,7 +81,7 @@ def adjoint(lanes: int) -> Kernel:
                 grad_y_tile = fetch(grad_y_rows, begin, samples)
                 y_tile = fetch_with_past(y_rows, begin, samples, past, 1)
                 grad_x_tile, attack_sum, release_sum = target(grad_x_rows, begin), zero, zero
-                end_tails(later, 1, grad_y_tile, samples, peaks, begin + samples == length)
+                end_tails(later, 0, 1, grad_y_tile, samples * (begin + samples < length), peaks)
                 grad = load(later, 0, 1)
                 for n in range(samples - 1, -1, -1):
                     now, previous = load(x_tile, n, 1), load(y_tile, n - 1, 1)

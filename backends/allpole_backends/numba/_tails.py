@@ -26,19 +26,18 @@ def _limits(tile: Tile) -> Any:
 
 
 @subroutine
-def end_tails(
-    state: Any, order: int, inputs: Any, samples: int, peaks: Any, is_first: bool
-) -> None:
+def end_tails(state: Any, zeros: int, poles: int, inputs: Any, samples: int, peaks: Any) -> None:
     """Clear each lane's state if it is subnormal, far below its peak, and its next inputs are 0.
 
-    It is called before each tile. `peaks` remembers how large each lane's state has been.
+    It is called before each tile. `peaks` remembers how large each lane's newest output has been,
+    and no `samples` start it afresh.
     """
     keep_small()
-    lanes, (tiny, eps) = lanes_of(state), _limits(state)
-    for lane in range(lanes if order else 0):
-        oldest = state[(order - 1) * lanes + lane]
-        size = abs(oldest.real) + abs(oldest.imag)
-        if is_first or size > peaks[lane].real:
+    lanes, order, (tiny, eps) = lanes_of(state), zeros + poles, _limits(state)
+    for lane in range(lanes if poles else 0):
+        newest = state[zeros * lanes + lane]
+        size = abs(newest.real) + abs(newest.imag)
+        if not samples or size > peaks[lane].real:
             peaks[lane] = size
         elif 0 < size < tiny:
             faint = min(max(eps * eps * peaks[lane].real, _LAST_STEPS * eps * tiny), tiny)

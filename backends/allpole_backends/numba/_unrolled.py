@@ -83,7 +83,7 @@ def forward(lanes: int, taps: int, poles: int, per_sample: bool, linear: bool) -
                 x_tile, y_tile = fetch(x_rows, begin, samples), target(y_rows, begin)
                 b_tile = fetch(b_rows, frame * taps, (last + 1) * taps)
                 a_tile = fetch(a_rows, frame * poles, (last + 1) * poles)
-                end_tails(past, order if poles else 0, x_tile, samples, peaks, begin == 0)
+                end_tails(past, zeros, poles, x_tile, samples * (begin > 0), peaks)
 
                 inputs, outputs = load(past, 0, zeros), load(past, zeros, poles)
                 k, origin = 0, frame * hop - begin
@@ -167,11 +167,12 @@ def adjoint(
                 frame = begin // hop
                 last = min((begin + samples - 1) // hop + linear, frames - 1) - frame
                 grad_y_tile = fetch_with_past(grad_y_rows, begin, samples, silence, poles)
-                is_first = begin + samples == length
-                if is_first:
+                if begin + samples == length:
                     newest = load_backwards(grad_y_tile, samples, poles)
                     store(later, zeros, load(later, zeros, poles) + newest)
-                end_tails(later, order if poles else 0, grad_y_tile, samples, peaks, is_first)
+                end_tails(
+                    later, zeros, poles, grad_y_tile, samples * (begin + samples < length), peaks
+                )
                 b_tile = fetch(b_rows, frame * taps, (last + 1) * taps)
                 a_tile = fetch(a_rows, frame * poles, (last + 1) * poles)
                 x_tile = y_tile = grad_y_tile

@@ -9,7 +9,7 @@ from allpole.protocol import Array, FilterName, Inputs, Plan, Signature, Timing
 from allpole_backends.torch import _kernels, _operators
 from allpole_backends.torch._differentiable import DifferentiableBackend
 from allpole_backends.torch._kernels import Filter, Gradients, KernelCall
-from allpole_backends.torch._modes import needs_graph, readable, transforming
+from allpole_backends.torch._modes import needs_graph, readable, saving_hooks, transforming
 
 
 class TorchBackend(DifferentiableBackend):
@@ -44,18 +44,21 @@ class TorchPlan(Plan):
 
     def __init__(self, backend: TorchBackend, signature: Signature, kernel: str | None) -> None:
         super().__init__(backend, signature)
-        self._filter = Filter(signature.filter, signature.timing, kernel)
-        self._calls: dict[tuple[torch.device, int], KernelCall] = {}
+        self._filter = self._traced = Filter(signature.filter, signature.timing, kernel)
+        self._calls: dict[tuple[object, int], KernelCall] = {}
 
     def run(self, inputs: Inputs, want_state: bool) -> tuple[Array, Array | None]:
         if transforming():
             return self._general(inputs[0]).run(inputs, want_state)
         if not readable(inputs):
-            y = _operators.run(self._filter, self.signature.complete(inputs))
+            y = _operators.run(self._traced, self.signature.complete(inputs))
         elif needs_graph(inputs):
             y = _Fused.apply(*inputs, self)
+            # Under hooks, as in checkpointing, Torch overlooks changes to a saved output.
+            y = y if saving_hooks(True) is None else y.clone()
         else:
-            return self.call_for(inputs[0]).run(inputs, want_state)
+            y, state = self.call_for(inputs[0]).run(inputs, want_state)
+            return y, state
         return y, self.signature.next_state(inputs, y) if want_state else None
 
     def adjoint(
@@ -72,14 +75,14 @@ class TorchPlan(Plan):
         return _operators.run_adjoint(self._filter, grad_y, inputs, y, want_b, want_a)
 
     def call_for(self, like: Tensor) -> KernelCall:
-        key = like.device, torch.get_num_threads()
-        if key not in self._calls:
-            self._calls[key] = KernelCall(self._settled(like), self.signature, like)
-        return self._calls[key]
+        key = like.is_cpu or like.device, torch.get_num_threads()
+        if (call := self._calls.get(key)) is None:
+            call = self._calls[key] = KernelCall(self._settled(like), self.signature, like)
+        return call
 
     def _general(self, like: Tensor) -> Plan:
         is_traced = like.is_meta or not readable(())
-        kernel = self._filter.kernel if is_traced else self._settled(like)
+        kernel = self._traced.kernel if is_traced else self._settled(like)
         return Plan(DifferentiableBackend(kernel), self.signature)
 
     def _settled(self, like: Tensor) -> str:

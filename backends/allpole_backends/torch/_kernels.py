@@ -1,10 +1,12 @@
 """Hands tensors to a kernel backend, with no copy where the two share a device."""
 
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, from_numpy
 from torch.utils.dlpack import from_dlpack, to_dlpack
 
 from allpole import _registry
@@ -49,8 +51,9 @@ class KernelCall:
         backend = _registry.load(kernel)
         self._dtype, self._device = like.dtype, None if like.is_cpu else like.device
         y = (*signature.batch, signature.x[-1])
-        self._shapes = y, signature.x, signature.b or (), signature.a or (), signature.state, y
-        self._lend = _as_it_is
+        shapes = y, signature.x, signature.b or (), signature.a or (), signature.state, y
+        self._shapes = [{s[n:] for n in range(len(s)) if math.prod(s[:n]) == 1} for s in shapes]
+        self._is_on_host = False
         if backend.library == "torch":
             self._plan = backend.plan_filter(signature)
         elif backend.library == "cupy" and like.is_cuda:
@@ -58,47 +61,50 @@ class KernelCall:
 
             self._plan = Plan(cast(Backend, OnDevice(backend)), signature)
         else:
-            limited = backend.with_thread_limit(torch.get_num_threads())
+            limited, self._is_on_host = backend.with_thread_limit(torch.get_num_threads()), True
             self._plan = _registry.taking("numpy", limited).plan_filter(signature)
-            # Only a backend that plans has been told to expect read-only arrays from tensors.
-            self._lend = _as_writable_array if type(self._plan) is Plan else _as_array
+        # Only a backend that plans has been told to expect read-only arrays from tensors.
+        self._is_writable = type(self._plan) is Plan
 
-    def run(self, inputs: Inputs, want_state: bool = False) -> tuple[Tensor, Array]:
-        y, state = self._plan.run([*map(self._lend, inputs)], want_state)
-        return self._take(y), self._take(state) if want_state else None
+    def run(self, inputs: Inputs, want_state: bool = False) -> Sequence[Array]:
+        if not self._is_on_host:
+            return self._plan.run(inputs, want_state)
+        return self._as_tensors(self._plan.run(_as_arrays(inputs, self._is_writable), want_state))
 
     def adjoint(
         self, grad_y: Tensor, inputs: Inputs, y: Array, want_b: bool, want_a: bool
     ) -> Gradients:
-        tensors = grad_y, *inputs, y
+        tensors, dtype = (grad_y, *inputs, y), self._dtype
         # A kernel trusts its plan, but `x.data = ...` or a hook may have replaced a saved tensor.
-        for tensor, shape in zip(tensors, self._shapes, strict=True):
-            if tensor is not None and (
-                tensor.dtype is not self._dtype
-                or (1,) * (len(shape) - tensor.ndim) + tensor.shape != shape
-            ):
+        for tensor, shapes in zip(tensors, self._shapes, strict=True):
+            if tensor is not None and (tensor.dtype is not dtype or tensor.shape not in shapes):
                 raise ArgumentError(
                     f"a tensor saved for the backward pass is now {tensor.dtype} of shape "
-                    f"{tuple(tensor.shape)}; expected {self._dtype} of shape {shape}. "
+                    f"{tuple(tensor.shape)}; expected {dtype} of shape {max(shapes, key=len)}. "
                     "Change it after the backward pass."
                 )
-        grad_y, *arrays, y = map(self._lend, tensors)
-        x, b, a, state = self._plan.adjoint(grad_y, arrays, y, want_b, want_a)
-        return self._take(x), self._take(b), self._take(a), self._take(state)
+        if not self._is_on_host:
+            return self._plan.adjoint(grad_y, inputs, y, want_b, want_a)
+        arrays = _as_arrays(tensors, self._is_writable)
+        found = self._plan.adjoint(arrays[0], arrays[1:5], arrays[5], want_b, want_a)
+        return cast(Gradients, self._as_tensors(found))
 
-    def _take(self, array: Array) -> Array:
-        if array is None or self._lend is _as_it_is:
-            return array
-        # A view may have negative strides, which Torch refuses.
-        tensor = torch.from_numpy(array.copy() if isinstance(array.base, np.ndarray) else array)
-        return tensor if self._device is None else tensor.to(self._device)
+    def _as_tensors(self, arrays: Iterable[Array]) -> list[Array]:
+        tensors = []
+        for array in arrays:
+            if array is not None:
+                # A view may have negative strides, which Torch refuses.
+                array = from_numpy(array.copy() if isinstance(array.base, np.ndarray) else array)
+                array = array if self._device is None else array.to(self._device)
+            tensors.append(array)
+        return tensors
 
 
 def view_on_host(tensor: Tensor) -> np.ndarray | None:
     """Return an ordinary CPU tensor as a read-only NumPy array, and any other as None."""
     if not is_eager() or transforming() or not (tensor.is_cpu and readable((tensor,))):
         return None
-    return _as_array(tensor.float() if tensor.dtype == torch.bfloat16 else tensor)
+    return _as_arrays([tensor.float() if tensor.dtype == torch.bfloat16 else tensor])[0]
 
 
 class _Loan(tuple):
@@ -106,24 +112,21 @@ class _Loan(tuple):
 
     __slots__ = ()
 
-    def __dlpack__(self, **_: object) -> Any:
+    def __dlpack__(
+        self, stream: Any = 0, max_version: Any = 0, dl_device: Any = 0, copy: Any = 0
+    ) -> Any:
         return self[0]
 
 
-def _capsule(tensor: Tensor) -> Any:
-    if not tensor.is_cpu or tensor.is_conj() or tensor.is_neg() or not tensor.data_ptr():
-        # Forward mode makes zeros that have no memory. Copying any other such tensor raises.
-        tensor = torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu").copy_(tensor.detach())
-    return to_dlpack(tensor)
-
-
-def _as_it_is(tensor: Tensor | None) -> Array:
-    return tensor
-
-
-def _as_array(tensor: Tensor | None) -> Array:
-    return None if tensor is None else np.from_dlpack(_Loan((_capsule(tensor),)))
-
-
-def _as_writable_array(tensor: Tensor | None) -> Array:
-    return None if tensor is None else from_dlpack(_capsule(tensor)).numpy()
+def _as_arrays(tensors: Iterable[Tensor | None], is_writable: bool = False) -> list[Array]:
+    arrays: list[Array] = []
+    for tensor in tensors:
+        if tensor is None:
+            arrays.append(None)
+            continue
+        if not tensor.is_cpu or tensor.is_conj() or tensor.is_neg() or not tensor.data_ptr():
+            # Forward mode makes zeros that have no memory. Copying any other such tensor raises.
+            tensor = tensor.new_empty(tensor.shape, device="cpu").copy_(tensor.detach())
+        loan = to_dlpack(tensor)
+        arrays.append(from_dlpack(loan).numpy() if is_writable else np.from_dlpack(_Loan((loan,))))
+    return arrays

@@ -16,6 +16,8 @@ _has_storage = getattr(torch._C, "_has_storage", lambda tensor: False)
 # Modes that trace ahead of autograd are on a stack of their own, which switches this key on.
 _PRE_DISPATCH = getattr(torch._C.DispatchKey, "PreDispatch", None)
 _is_switched_on = getattr(torch._C, "_dispatch_tls_is_dispatch_key_included", lambda key: True)
+_is_jit_tracing = getattr(torch._C, "_is_tracing", torch.jit.is_tracing)
+saving_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", lambda _: None)
 _ORDINARY_TYPES = (Tensor, torch.nn.Parameter)
 
 
@@ -32,7 +34,7 @@ def readable(tensors: Iterable[Tensor | None]) -> bool:
         ):
             return False
     is_traced_early = _PRE_DISPATCH is None or _is_switched_on(_PRE_DISPATCH)
-    return not (is_traced_early or _dispatch_modes() or torch.jit.is_tracing())
+    return not (is_traced_early or _dispatch_modes() or _is_jit_tracing())
 
 
 def is_eager() -> bool:

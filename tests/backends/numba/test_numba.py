@@ -1,7 +1,6 @@
 """What is particular to the Numba backend: threads, the kernel cache, memory and subnormals."""
 
 import multiprocessing
-import platform
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -16,8 +15,7 @@ from allpole.verify._properties import _threaded
 from allpole.verify._recipes import landmarks
 from allpole.verify._subjects import Subject
 from allpole.verify._variants import LARGE
-from allpole_backends import numba as numba_backend
-from allpole_backends.numba import _compile, _outputs, _unrolled
+from allpole_backends.numba import _compile, _launch, _outputs, _unrolled
 from support.fresh_python import run_python
 
 CASE_A = "import allpole; print(allpole.forward([1, 0, 0, 0], [-0.5], backend='numba').tolist())"
@@ -34,10 +32,10 @@ def running_sums(offset=0):
 @pytest.fixture
 def task_counts(monkeypatch):
     """Allow three threads, and record into how many tasks each call is split."""
-    counts, run_together = [], numba_backend.run_together
+    counts, run_together = [], _launch.run_together
     monkeypatch.setenv("ALLPOLE_NUM_THREADS", "3")
     monkeypatch.setattr(
-        numba_backend,
+        _launch,
         "run_together",
         lambda tasks: (counts.append(len(tasks)), run_together(tasks)),
     )
@@ -104,11 +102,13 @@ def test_with_nowhere_to_write_a_cache_it_still_runs():
             raise PermissionError
         tempfile.TemporaryFile = refuse
         {CASE_A}
-        from allpole_backends.numba._plans import Timing, np, plan_filter
-        plan = plan_filter(None, np.dtype(float), (4,), None, (1, 1), (1,), Timing())
-        print(plan.kernel.stats.cache_path)
+        import numpy as np
+        from allpole_backends.numba import _compile, _unrolled
+        constants = 1, 0, 1, False, False
+        kernel = _compile.compile_kernel(_unrolled.forward, constants, np.dtype(float), None)
+        print(kernel.stats.cache_path, _compile.compile_kernel.cache_info().misses)
     """
-    assert run_python(code) == ANSWER_A + "None\n"
+    assert run_python(code) == ANSWER_A + "None 1\n"
 
 
 def test_the_cache_serves_a_new_process_and_damage_to_it_is_harmless(tmp_path):
@@ -122,18 +122,21 @@ def test_the_cache_serves_a_new_process_and_damage_to_it_is_harmless(tmp_path):
     assert run_python(CASE_A, **environment).endswith(ANSWER_A)
 
 
-@pytest.mark.skipif(not _compile._HAS_MXCSR, reason=f"{platform.machine()} keeps its subnormals")
-def test_a_decaying_tail_skips_subnormals_and_the_callers_mode_is_unchanged():
-    impulse, tiny = np.zeros(20_000, np.float32), np.finfo(np.float32).tiny
-    impulse[0] = 1
-    a = np.float32([-0.99])
+@pytest.mark.parametrize(("rows", "order"), [(1, 1), (4, 2), (1, 33), (4, 33)])
+def test_a_decaying_tail_ends_in_zeros_and_the_callers_mode_is_unchanged(rows, order):
+    impulse, tiny = np.zeros((rows, 20_000), np.float32), np.finfo(np.float32).tiny
+    impulse[:, 0] = 1
+    a = np.float32([-0.99] + [0] * (order - 1))
     tails = [
         allpole.forward(impulse, a),
-        allpole.adjoint(impulse[::-1], a, impulse).x[::-1],
+        allpole.adjoint(impulse[:, ::-1], a, impulse).x[:, ::-1],
         allpole.smooth(0 * impulse, 0.01, 0.01),
+        allpole.sections(impulse, np.float32([[1, 0, 0]] * 2), np.float32([[-0.99, 0], [0, 0]])),
     ]
     for tail in tails:
-        assert (tail[-1], tail[tail > 0].min() >= tiny) == (0, True)
+        # The plain loop never leaves the subnormal numbers. A tail is ended at the next tile.
+        assert ((tail > 0) & (tail < tiny)).sum(-1).max() <= 256 + order
+        assert (tail[:, -1].max(), tail[:, :8000].min() >= tiny) == (0, True)
     assert tiny / np.float32(4) * np.float32(4) == tiny
 
 
@@ -205,7 +208,7 @@ def test_seventy_thousand_rows():
 
 def test_a_kernel_that_does_not_compile_names_numba_and_the_way_out():
     def untypable():
-        return lambda read, written, layout, sizes, first, end: read.no_such_attribute
+        return lambda arrays, space, layout, sizes, first, end: arrays.no_such_attribute
 
     expected = rf"Numba {_compile.numba.__version__} .*untypable.*ALLPOLE_BACKEND=numpy"
     with pytest.raises(allpole.UnavailableError, match=expected):

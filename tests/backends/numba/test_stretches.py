@@ -14,8 +14,9 @@ from allpole.verify._properties import PROPERTIES, _seamed
 from allpole.verify._recipes import landmarks
 from allpole.verify._subjects import Subject
 from allpole.verify._variants import SEAMED
-from allpole_backends.numba import NumbaBackend, _plans
+from allpole_backends.numba import NumbaBackend
 from allpole_backends.numba.stretches import _seams
+from support.backends import register
 from support.fresh_python import run_python
 
 pytestmark = pytest.mark.xdist_group("stretches")
@@ -49,6 +50,10 @@ CASES = {
 }
 
 
+def tuned(**changes):
+    return NumbaBackend()._tuned(NumbaBackend._tuning._replace(**changes))
+
+
 @pytest.fixture(params=["1", "2"])
 def threads(request, monkeypatch):
     monkeypatch.setenv("ALLPOLE_NUM_THREADS", request.param)
@@ -58,13 +63,11 @@ def threads(request, monkeypatch):
 def seams(monkeypatch):
     """Let these rows reach the threads, and record how many stretches each run settles."""
     counts, settle = [], _seams._settle
-    monkeypatch.setattr(_plans, "_WORK_PER_THREAD", 1000)
     monkeypatch.setattr(
         _seams, "_settle", lambda *given: (counts.append(len(given[2])), settle(*given))[1]
     )
-    yield counts
-    _plans.plan_filter.cache_clear()
-    _plans.plan_smooth.cache_clear()
+    with register("numba", tuned(work_per_thread=1000)):
+        yield counts
 
 
 def solved(x, grad_y, a, hop, dtype="f"):
@@ -145,20 +148,19 @@ def test_a_bad_sample_spoils_all_that_follows_and_nothing_else(name, value, thre
 
 @pytest.mark.parametrize("release", [0.01, 1e-3, 1e-5], ids=["short", "long", "many seconds"])
 @pytest.mark.parametrize("quiet", [0.2, 1e-20])
-def test_smooth_is_as_precise_as_the_plain_recursion(release, quiet, threads, monkeypatch):
+def test_smooth_is_as_precise_as_the_plain_recursion(release, quiet, threads):
     # Two levels, each held too briefly for the output to come within rounding of a switch.
     loud = np.where(np.arange(T) // 30_011 % 2, quiet, 1)
     x = (np.where(np.arange(T) % 40 < 15, 0.3, 0.9) * loud).astype("f")
 
-    def smoothed(dtype):
+    def smoothed(dtype, **changes):
+        backend = tuned(work_per_thread=1000, **changes)
         given = [np.float32(each).astype(dtype) for each in (x, [0.02], [release], [1])]
-        y = NumbaBackend().smooth(*given)
-        return y, *NumbaBackend().smooth_adjoint(GRAD_Y.astype(dtype), *given[:3], y, given[3])
+        y = backend.smooth(*given)
+        return y, *backend.smooth_adjoint(GRAD_Y.astype(dtype), *given[:3], y, given[3])
 
-    ours = smoothed("f")
-    monkeypatch.setattr(_plans, "_MIN_SAMPLES_TO_CUT", sys.maxsize)
-    _plans.plan_smooth.cache_clear()
-    for got, plain, exact in zip(ours, smoothed("f"), smoothed("d"), strict=True):
+    uncut = (smoothed(dtype, min_samples_to_cut=sys.maxsize) for dtype in "fd")
+    for got, plain, exact in zip(smoothed("f"), *uncut, strict=True):
         least = np.finfo("f").eps * (8 if len(exact) == T else T**0.5)
         assert local_error(got, exact, 301) <= 4 * max(local_error(plain, exact, 301), least)
 

@@ -9,7 +9,9 @@ import torch.utils.checkpoint
 from torch.func import grad, jacfwd, jacrev, vmap
 
 import allpole
+from allpole import _registry
 from allpole.compat import sample_wise_lpc
+from allpole.protocol import Signature, Timing
 from allpole_backends.numpy import NumpyBackend
 from allpole_backends.torch import _kernels
 from support.backends import register
@@ -161,12 +163,14 @@ def test_a_device_with_no_kernel_is_served_by_the_cpu_with_one_warning():
     class OnMps:
         is_cpu, device = False, torch.device("mps")
 
-    _kernels._automatic_name.cache_clear()
+    _registry.automatic_name.cache_clear()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         assert [_kernels.choose(None, OnMps()) for _ in range(2)] == ["numba", "numba"]
     assert ["mps are copied to the CPU" in str(warning.message) for warning in caught] == [True]
-    assert _kernels._tensor(np.ones(2), torch.empty(0, device="meta")).is_meta
+    signature = Signature.of("forward", (IMPULSE, None, POLE, None), Timing())
+    call = _kernels.KernelCall("numba", signature, IMPULSE.to("meta"))
+    assert call.run((IMPULSE, None, POLE, None))[0].is_meta
 
 
 def test_sample_wise_lpc():

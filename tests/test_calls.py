@@ -7,6 +7,9 @@ from numpy.testing import assert_array_equal
 
 import allpole
 from allpole import _calls
+from allpole.protocol import Plan
+from allpole_backends.numpy import NumpyBackend
+from support.backends import register
 
 X = np.random.default_rng(0).standard_normal((2, 40))
 
@@ -57,3 +60,49 @@ def test_a_repeat_differentiates_twice_and_notices_a_change_in_place():
     y = allpole.forward(x, a).mul_(2)
     with pytest.raises(RuntimeError, match="inplace"):
         y.sum().backward()
+
+
+class Doubling(Plan):
+    def run(self, inputs, want_state):
+        y, state = super().run(inputs, want_state)
+        return 2 * y, state
+
+
+class Planning(NumpyBackend):
+    def __init__(self, library):
+        self.library, self.signatures = library, []
+
+    def plan_filter(self, signature):
+        self.signatures.append(signature)
+        return Doubling(self, signature)
+
+
+@pytest.mark.parametrize("library", ["numpy", None])
+@pytest.mark.parametrize("kind", [np.asarray, torch.tensor])
+@pytest.mark.parametrize("length", [3, 9000])
+def test_a_plugin_plans_once_for_each_signature_whatever_its_size(library, kind, length):
+    x, a = kind(np.ones((2, length))), kind(np.zeros(1))
+    with register("planning", backend := Planning(library)), allpole.use_backend("planning"):
+        for level in 1, 2:
+            assert_array_equal(allpole.forward(level * x, a), 2 * level * x)
+        allpole.forward(x[:1], a)
+    expected = [((rows, length), (1, 1, 1), (1, 1)) for rows in (2, 1)]
+    assert [(each.x, each.a, each.state) for each in backend.signatures] == expected
+
+
+def test_a_backend_that_replaces_another_gets_its_own_plan():
+    for backend, gain in (NumpyBackend(), 1), (Planning("numpy"), 2):
+        with register("mine", backend):
+            assert_array_equal(allpole.forward(X, np.zeros(1), backend="mine"), gain * X)
+
+
+def test_the_same_shapes_with_other_strides():
+    a = 0.3 * X[..., None] * [1, 0.5]
+    layouts = [a, np.asfortranarray(a), a[::-1], a[:, ::-1], np.broadcast_to(a[:1, :1], a.shape)]
+    for x in X, X[::-1], np.asfortranarray(X), np.broadcast_to(X[0], X.shape):
+        for rows in layouts:
+            y, expected = allpole.forward(x, rows), allpole.forward(x.copy(), rows.copy())
+            assert_array_equal(y, expected)
+            found = allpole.adjoint(x, rows, y), allpole.adjoint(x.copy(), rows.copy(), y)
+            for pair in zip(*found, strict=True):
+                assert_array_equal(*pair)
