@@ -86,10 +86,9 @@ def next_state(x: Array, b: Array, state: Array, y: Array) -> Array:
 
 
 def unstack(array: Array) -> Sequence[Array]:
-    """Split along the first axis. Indexing would make autograd pad each part's gradient."""
-    xp = namespace(array)
-    if hasattr(xp, "unstack"):
-        return xp.unstack(array)
+    """Split along the first axis. Indexing a tensor makes autograd pad each part's gradient."""
+    if hasattr(array, "unbind"):
+        return array.unbind()
     return [array[index, ...] for index in range(array.shape[0])]
 
 
