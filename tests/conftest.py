@@ -1,8 +1,16 @@
+import gc
 import signal
 
 import pytest
 
 import allpole
+
+# Torch and the compilers keep millions of objects alive, and each full collection visits them all.
+gc.set_threshold(100_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

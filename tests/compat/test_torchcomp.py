@@ -1,5 +1,6 @@
 """The drop-ins for torchcomp, against torchcomp."""
 
+import numba
 import pytest
 import torch
 
@@ -32,6 +33,11 @@ def middles(name):
 
 @pytest.fixture(scope="module")
 def theirs():
+    # Starting Numba's threads resets OpenMP's count. Torch's spare threads would then spin, on
+    # cores that other workers need, through every later test.
+    threads = torch.get_num_threads()
+    numba.set_num_threads(1)
+    torch.set_num_threads(threads)
     return pytest.importorskip("torchcomp")
 
 
@@ -40,6 +46,7 @@ def test_signatures(name, theirs):
     assert described(getattr(ours, name)) == described(getattr(theirs, name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RANGES)
 @for_seeds(10)
 def test_filters_match(name, theirs, random):
@@ -99,10 +106,12 @@ def test_bad_arguments_raise_the_originals_kind(name, index, value, kind, theirs
     assert isinstance(caught.value, allpole.AllpoleError)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RANGES)
 def test_under_compile_and_vmap(name):
     assert_traces(getattr(ours, name), LEVELS, *middles(name))
 
 
+@pytest.mark.slow
 def test_conversions_under_compile_and_vmap():
     assert_traces(lambda ms: ours.amp2db(ours.coef2ms(ours.ms2coef(ms, 800), 80)), LEVELS + 1)
