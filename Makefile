@@ -2,15 +2,20 @@
 PYTHON ?= python3
 FUZZ_SECONDS ?= 600
 PIP_INSTALL = $(@D)/bin/python -m pip install --quiet --disable-pip-version-check
+# One thread for each worker: the workers already fill the cores.
+PYTEST = OMP_NUM_THREADS=1 $(<D)/bin/python -m pytest \
+	--numprocesses auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test test-oldest test-cross fuzz lint docs pictures bench clean
+.PHONY: demo test test-slow test-oldest test-cross fuzz lint docs pictures bench clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/allpole demo
 
-# One thread for each worker: the workers already fill the cores.
 test: .venv/installed
-	OMP_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: .venv/installed
+	$(PYTEST) -m slow $(ARGS)
 
 # The fuzz tests share the time equally.
 fuzz: .venv/installed
@@ -18,11 +23,10 @@ fuzz: .venv/installed
 	ALLPOLE_FUZZ_SECONDS=$$(( ($(FUZZ_SECONDS) + count - 1) / count )) OMP_NUM_THREADS=1 \
 	.venv/bin/pytest -m fuzz $(ARGS)
 
-# The core and the Torch wrapper, on the lowest release of every dependency.
+# The core and the Torch wrapper, slow tests included, on the lowest release of every dependency.
 test-oldest: .venv-oldest/installed
-	OMP_NUM_THREADS=1 .venv-oldest/bin/python -m pytest --numprocesses auto --maxprocesses 8 \
-		--dist loadgroup tests/test_*.py tests/core tests/design \
-		tests/compat tests/stability tests/backends/numba tests/backends/torch $(ARGS)
+	$(PYTEST) tests/test_*.py tests/core tests/design tests/compat tests/stability \
+		tests/backends/numba tests/backends/torch $(ARGS)
 	.venv-oldest/bin/python -m allpole verify --effort quick
 
 # Builds plug-ins for Windows and macOS, and reads them with LLVM's tools.

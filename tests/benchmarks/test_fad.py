@@ -40,6 +40,7 @@ def test_notes_are_joined_with_fades_of_32_samples():
     np.testing.assert_array_equal(fad.join_notes(np.ones((2, 100))), expected)
 
 
+@pytest.mark.slow
 def test_whisper_hears_a_new_pitch_as_further_than_new_phases():
     try:
         embed = fad.EMBEDDINGS["whisper-tiny"]()

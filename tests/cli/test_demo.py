@@ -83,6 +83,7 @@ def test_default_reports_and_writes(folder, capsys):
     assert (folder / "allpole-demo/sweep.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [3, 2000])
 def test_recording_keeps_its_layout_and_does_not_clip(length, capsys, monkeypatch):
     monkeypatch.setenv("ALLPOLE_BACKEND", "numpy")

@@ -72,6 +72,7 @@ def test_base_install_runs_and_names_each_missing_extra(tmp_path):
     assert written == {"input.wav", "target.wav", "recovered.wav"}
 
 
+@pytest.mark.slow
 def test_base_install_fits_and_applies_both_effects(tmp_path):
     release = Path(__file__).parents[1] / "release" / "7d702f5"
     shutil.copy(release / "phaser-paper.json", tmp_path)

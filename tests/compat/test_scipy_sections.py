@@ -103,6 +103,7 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_tensors_have_gradients_and_trace(name, reference_kernel):
     function, arrays = FUNCTIONS[name]

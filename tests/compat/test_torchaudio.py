@@ -110,6 +110,7 @@ def test_a_cutoff_past_nyquist_stays_stable():
     assert torch.allclose(ours.lowpass_biquad(X, 8000, 5000), X, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "arguments"),
     [
@@ -123,6 +124,7 @@ def test_under_compile_and_vmap(function, arguments):
     assert_traces(function, *arguments)
 
 
+@pytest.mark.slow
 def test_no_drop_in_imports_its_original():
     code = """
         import sys, allpole

@@ -64,6 +64,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @each_tracer
 @pytest.mark.parametrize("name", CALLS)
 def test_a_traced_drop_in_is_right_on_other_input(name, trace):

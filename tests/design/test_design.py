@@ -79,6 +79,7 @@ class TestEveryDesign:
         assert torch.autograd.gradcheck(DESIGNS[name], tensor)
         assert torch.autograd.gradgradcheck(DESIGNS[name], tensor)
 
+    @pytest.mark.slow
     @pytest.mark.filterwarnings("error::UserWarning")
     def test_compiles_as_one_graph(self, name):
         compiled = torch.compile(DESIGNS[name], backend="eager", fullgraph=True)

@@ -18,11 +18,13 @@ def _files(tmp_path, monkeypatch):
         soundfile.write(f"{name}.wav", audio, RATE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(len(python_blocks(PAGE))))
 def test_the_python_examples_run(index):
     exec(python_blocks(PAGE)[index].replace("epochs=10000", "epochs=2"), {})
 
 
+@pytest.mark.slow
 def test_the_commands_run_report_and_plot(tmp_path, capsys):
     commands = re.findall(r"^allpole (.*)", (ROOT / PAGE).read_text(encoding="utf-8"), re.MULTILINE)
     assert [main(command.split()) for command in commands] == [0, 0]

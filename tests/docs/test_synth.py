@@ -26,6 +26,7 @@ def files(tmp_path, monkeypatch):
     (tmp_path / "notes.csv").write_text(fenced("docs/notes.md", "csv")[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES)
 def test_the_python_examples_run(page):
     blocks = python_blocks(page)
@@ -34,6 +35,7 @@ def test_the_python_examples_run(page):
         exec(shorten(block), {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES)
 def test_the_commands_run(page):
     commands = shorten(fenced(page, "sh")[0]).splitlines()

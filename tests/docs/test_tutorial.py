@@ -1,12 +1,14 @@
 import re
 
 import matplotlib
+import pytest
 
 from support.doc_examples import ROOT, python_blocks
 
 PAGE = "docs/tutorial.md"
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_and_draws_the_pictures_that_it_shows(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")

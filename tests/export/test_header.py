@@ -11,7 +11,7 @@ from support.compressor_takes import esr
 from support.export_hosts import as_script, compile_host, export, needs_compiler, own_notes, play
 from support.export_hosts.random_models import RATES, draw_models
 
-pytestmark = [needs_compiler, pytest.mark.xdist_group("header")]
+pytestmark = [needs_compiler, pytest.mark.slow, pytest.mark.xdist_group("header")]
 
 FLAGS = "-O1 -Wall -Wextra -Werror -fsanitize=address,undefined -fno-sanitize-recover=all"
 RATE = 8000

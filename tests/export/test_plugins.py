@@ -29,7 +29,7 @@ from support.export_hosts import (
 )
 from support.export_hosts.random_models import line
 
-pytestmark = [needs_dpf, pytest.mark.xdist_group("plugins")]
+pytestmark = [needs_dpf, pytest.mark.slow, pytest.mark.xdist_group("plugins")]
 needs_lilv = pytest.mark.skipif(not shutil.which("lv2apply"), reason="apt install lilv-utils")
 
 # Or loading a synth would spend most of a minute on the 2,080 MIDI controllers that DPF lists.

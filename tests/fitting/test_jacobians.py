@@ -54,6 +54,7 @@ def assert_same_rows(blocks, expected):
     assert (errors <= SHARE * np.linalg.norm(expected, axis=1)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper", "tone", "slow", "peak", "rms"])
 def test_the_compressors_jacobian(name, monkeypatch):
     monkeypatch.setattr(_problem, "_BLOCK_SAMPLES", 700)
@@ -64,6 +65,7 @@ def test_the_compressors_jacobian(name, monkeypatch):
     assert_same_rows((block[:2] for block in blocks), expected.numpy().T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stages", [2, 6])
 def test_the_phasers_jacobian(stages, monkeypatch):
     monkeypatch.setattr(_waveform, "_BLOCK_SAMPLES", 700)

@@ -29,6 +29,7 @@ def test_the_limits_of_each_verdict(esrs, channels, doubts, verdict, words):
     assert words in reason
 
 
+@pytest.mark.slow
 def test_a_flanger_is_poor_even_where_its_error_is_low():
     dry = noise(1.2)
     n = np.arange(dry.size)
@@ -39,6 +40,7 @@ def test_a_flanger_is_poor_even_where_its_error_is_low():
     assert "flanger" in fit.reason
 
 
+@pytest.mark.slow
 def test_an_lfo_that_drifts_after_the_fitted_part_is_named_as_the_cause():
     dry = noise(4)
     seconds = np.arange(dry.size) / RATE

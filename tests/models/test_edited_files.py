@@ -107,6 +107,7 @@ def one_note(**fields):
     return [json.loads(LINE)["parameters"]["notes"][0] | fields]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "message"),
     [

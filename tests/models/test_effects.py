@@ -137,6 +137,7 @@ def test_the_plain_effect_sounds_as_the_module_does(kind, rate):
     np.testing.assert_allclose(y, expected, **CLOSE)
 
 
+@pytest.mark.slow
 def test_a_compiled_phaser_gives_the_same_output_and_gradients():
     model, x = make(Phaser, **SETTINGS[Phaser]), torch.tensor(X[:, :200])
 

@@ -9,6 +9,7 @@ from support.tracers import each_tracer, quiet_tracing, through_torchscript
 pytestmark = quiet_tracing
 
 
+@pytest.mark.slow
 @each_tracer
 @pytest.mark.parametrize("name", MODELS)
 def test_a_traced_model_is_right_on_other_input(name, trace):

@@ -103,6 +103,7 @@ def test_coefficients_that_rounding_makes_unstable():
     assert not stability(np.float32(a), length=500).stable
 
 
+@pytest.mark.slow
 def test_crowded_poles_are_not_mistaken_for_divergence():
     a = signal.butter(4, 1e-4)[1][1:]
     report = stability(a)

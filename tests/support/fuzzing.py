@@ -45,7 +45,7 @@ def fuzz(*strategies):
                 _search(functools.partial(test, **fixtures), examples, seed)
 
         run.__signature__ = inspect.Signature(fixed)
-        return pytest.mark.fuzz(run)
+        return pytest.mark.fuzz(pytest.mark.slow(run))
 
     return decorate
 

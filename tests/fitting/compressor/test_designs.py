@@ -25,6 +25,7 @@ def device(x, **settings):
     return compress_level(np.pad(x, [(0, 0), (0, late)]), **settings)[:, late:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DESIGNS)
 def test_each_design_is_found_with_no_other_part(name):
     settings = DESIGNS[name]
@@ -61,6 +62,7 @@ def test_a_take_on_one_side_of_the_threshold_is_not_called_close(threshold_db, a
     assert -45 < fit.covered_db[0] < fit.covered_db[1] < 0
 
 
+@pytest.mark.slow
 def test_the_probe_pins_down_quiet_and_loud_music():
     dry, other = compressor_probe(RATE, 1), music(1)
     fit = fit_compressor(dry, device(dry, **DESIGNS["knee"]), RATE)

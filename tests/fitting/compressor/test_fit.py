@@ -54,6 +54,7 @@ def test_the_start_follows_the_level(level_db):
     assert_recovered(fit_compressor(x, compress(x, settings), RATE, form="paper"), settings)
 
 
+@pytest.mark.slow
 def test_the_default_form_matches_what_the_paper_form_cannot():
     x = plucks(3)
     y = compress(x, FF_A | FURTHER)
@@ -119,6 +120,7 @@ def test_takes_that_share_only_a_backing_track_are_refused():
         fit_compressor(plucks() + backing, compress(plucks(seed=1) + backing), RATE)
 
 
+@pytest.mark.slow
 def test_progress_rises_to_one_and_the_result_repeats():
     x, shares = torch.tensor(plucks(1), requires_grad=True), []
     y = compress(plucks(1), FF_A | FURTHER)
@@ -149,6 +151,7 @@ def test_interrupting_twice_keeps_the_best_model_so_far(stop_at, monkeypatch):
     assert signals.getsignal(signals.SIGINT) is handler
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["paper", "frequency-sampling"])
 def test_the_paper_recipe_descends(method):
     x = plucks(1)
@@ -192,6 +195,7 @@ def test_bad_options_are_named(options, message):
         fit_compressor(plucks(), plucks(), RATE, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["paper", "frequency-sampling"])
 def test_the_public_recipe_starts_cold_and_keeps_its_best_step(form):
     x, model, seen = plucks(1), Compressor(RATE, form=form, dtype=torch.float64), []

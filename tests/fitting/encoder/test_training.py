@@ -95,6 +95,7 @@ def test_silence_and_very_short_notes_give_silence_and_finite_gradients(length):
     assert all(parameter.grad.isfinite().all() for parameter in encoder.parameters())
 
 
+@pytest.mark.slow
 def test_training_on_few_notes_learns_to_tell_unseen_notes_apart():
     encoder, unseen = make_encoder(width=4, hop=64), made_up(24, seed=1)
     train_encoder(
@@ -119,6 +120,7 @@ def test_other_filters_train_and_are_saved_whole(tmp_path, options):
     assert torch.equal(*copies)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
     def interrupt(done, _):
         if done > 0.6:
@@ -233,6 +235,7 @@ def test_the_command_warns_if_training_did_not_help(tmp_path, monkeypatch, capsy
     assert "a.pt holds the untrained weights" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_two_processes_under_torchrun_train_as_one_does(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     audio = known_line()().numpy()

@@ -57,6 +57,7 @@ def test_a_pedal_is_recovered(rate, seconds, settings):
     assert not has_note(fit, "LFO")
 
 
+@pytest.mark.slow
 def test_the_fit_never_sees_the_held_out_part_nor_the_random_generator(wet):
     spoilt = wet.copy()
     spoilt[-RATE // 4 :] *= 0.5
@@ -76,6 +77,7 @@ def test_the_lfo_keeps_the_dry_recordings_time_origin(wet, latency):
     assert fit.latency_samples == latency
 
 
+@pytest.mark.slow
 def test_a_wandering_lfo_is_followed_and_goes_on_at_its_latest_rate():
     rate = 4000
     dry = noise(44, rate)
@@ -93,6 +95,7 @@ def test_an_lfo_that_only_jitters_goes_on_at_its_mean_rate():
     assert guess.drifting(jitter, 20).build(RATE).rate_hz.item() == pytest.approx(1, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_phaser_that_stands_still_is_fitted_and_said_to():
     fit = fit_phaser(DRY[:RATE], pedal(DRY[:RATE], octaves=0), RATE)
     assert fit.holdout_esr < RECOVERED_ESR
@@ -103,6 +106,7 @@ def test_less_than_a_cycle_is_warned_of():
     assert has_note(fit_phaser(DRY[:RATE], pedal(DRY[:RATE], rate_hz=0.7), RATE), "one LFO cycle")
 
 
+@pytest.mark.slow
 def test_noise_is_left_unexplained_and_does_not_move_the_rate(wet):
     fit = fit_phaser(DRY, wet + 0.3 * noise(2, seed=1), RATE)
     assert fit.model.rate_hz.item() == pytest.approx(2, rel=1e-2)
@@ -149,6 +153,7 @@ def test_a_steps_memory_does_not_grow_with_the_take(monkeypatch):
     assert peaks[1] < 1.1 * peaks[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "stage", "kind"),
     [
@@ -172,6 +177,7 @@ def test_interrupting_keeps_the_best_model_so_far(wet, options, stage, kind):
     assert [0, *shares, 1] == sorted([0, *shares, 1])
 
 
+@pytest.mark.slow
 def test_the_papers_form_is_fitted_from_the_data():
     break_hz = 150 * 2 ** (2.5 * sine(2 * np.arange(DRY.size) / RATE + 0.3))
     fit = fit_phaser(DRY, DRY + run_loop(DRY, break_hz, RATE, feedback=0.4)[1], RATE, form="paper")
@@ -214,6 +220,7 @@ def test_bad_input_is_named(call, message):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["", "--method frequency-sampling --epochs 2"])
 def test_the_command_reports_what_apply_then_does(options, wet, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -25,6 +25,7 @@ def mss(played, target):
     return float(STFTLoss(torch.as_tensor(target))(torch.as_tensor(played)))
 
 
+@pytest.mark.slow
 def test_a_known_patch_is_recovered_and_wrong_pitches_are_corrected():
     line = known_line()
     # Descent alone takes this resonance's third harmonic for the cutoff.
@@ -56,6 +57,7 @@ def test_a_known_patch_is_recovered_and_wrong_pitches_are_corrected():
     assert mss(fit.model(**edits), edited) < 0.25 * mss(fit.model(), edited)
 
 
+@pytest.mark.slow
 def test_the_biquad_fits_another_synths_quiet_line_with_no_notes_given():
     notes, rate = [(0.05, 0.07, 50), (0.12, 0.085, 38), (0.25, 0.3, 43)], 22050
     audio = foreign_line(notes, rate, 0.6)
@@ -70,6 +72,7 @@ def test_the_biquad_fits_another_synths_quiet_line_with_no_notes_given():
     assert np.ptp(np.log2(fit.model.notes[2].curves["cutoff_hz"][10:56] / true_hz)) < 1 / 3
 
 
+@pytest.mark.slow
 def test_hiss_does_not_open_the_filter():
     rate = 44100
     sweep = {"cutoff_hz": np.geomspace(1500, 500, 21), "q": np.array([4.0])}
@@ -110,6 +113,7 @@ def test_notes_at_another_tempo_are_questioned_and_not_moved():
     assert "check the notes' tempo" in " ".join(take.remarks)
 
 
+@pytest.mark.slow
 def test_notes_that_cannot_be_played_are_left_out_and_reported(recording):
     audio = np.pad(recording, (0, RATE))
     notes = [

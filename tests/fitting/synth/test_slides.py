@@ -57,6 +57,7 @@ def test_only_a_line_with_a_glide_is_saved_as_version_2(tmp_path):
         np.testing.assert_allclose(load(tmp_path / "line.json")(), line(), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "time_s", "notes"),
     [("exponential", 0.06, NOTES), ("linear", 0.12, None), ("hertz", 0.08, NOTES)],
@@ -69,6 +70,7 @@ def test_another_oscillators_slides_are_tracked_within_20_cents(shape, time_s, n
     assert np.nanmax(abs(pitch_of(fit.model) - pitch)) < 0.2
 
 
+@pytest.mark.slow
 def test_notes_that_only_touch_get_no_slide():
     notes = [(0.2 * i, 0.2, pitch) for i, pitch in enumerate([45, 52, 40, 43, 55])]
     for given in (notes, None):
@@ -76,6 +78,7 @@ def test_notes_that_only_touch_get_no_slide():
         assert [slot.glide for slot in take.slots] == [None] * 5
 
 
+@pytest.mark.slow
 def test_a_vibrato_is_reported_and_is_not_close():
     seconds = np.arange(RATE) / RATE
     cycles = np.cumsum(hertz(50 + 0.8 * np.sin(2 * np.pi * 3 * seconds))) / RATE

@@ -94,6 +94,7 @@ def test_silence_gives_finite_output_and_gradients(x, form, dtype, padded):
         assert gradient.isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_gradients_match_finite_differences(x, form):
     model = model_of(form)
@@ -133,6 +134,7 @@ def test_any_raw_value_gives_settings_in_range(x, raw):
     assert gradients(model, y.sum()).isfinite().all()
 
 
+@pytest.mark.slow
 def test_each_row_may_have_its_own_settings(x):
     ratios, taps = [2.0, 8.0], [[1.0, 0.0], [0.5, 0.5]]
     model, rows = model_of(ratio=ratios, taps=taps), torch.stack([x, 2 * x]).expand(3, 2, -1)
@@ -155,6 +157,7 @@ def test_vmap_equals_a_batch(x):
     torch.testing.assert_close(torch.vmap(model)(rows), model(rows))
 
 
+@pytest.mark.slow
 def test_it_traces_as_one_graph(x):
     model = model_of()
     compiled = torch.compile(model, fullgraph=True, backend="eager")
@@ -179,6 +182,7 @@ def test_settings_read_back_and_survive_a_state_dict(x):
     assert torch.equal(other.render(x), model.render(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("up", "down"), [(6, 1), (3, 2), (3, 4)])
 @pytest.mark.parametrize("offset", [0, -3, 1])
 def test_another_sample_rate_sounds_the_same(up, down, offset):
