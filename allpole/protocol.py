@@ -52,9 +52,9 @@ class Plan:
     """Runs every call that has one signature. This version calls the backend's methods.
 
     `inputs` are `(x, b, a, state)`, as in `Signature`. They come as the caller gave them, since a
-    view can cost more than filtering a short block.
-    So they may be read-only, they may lack axes of size 1, and a state of None stands for the
-    default one: `signature.fill` mends both. Several threads may use a plan at once.
+    view can cost more than filtering a short block. So they may be read-only, they may lack axes of
+    size 1, and a state of None stands for the default one: `signature.fill` adds what is missing.
+    Several threads may use a plan at once.
     """
 
     def __init__(self, backend: "Backend", signature: Signature) -> None:

@@ -10,6 +10,7 @@ from allpole import _calls
 from allpole.protocol import Plan
 from allpole_backends.numpy import NumpyBackend
 from support.backends import register
+from support.doc_examples import python_blocks
 
 X = np.random.default_rng(0).standard_normal((2, 40))
 
@@ -106,3 +107,12 @@ def test_the_same_shapes_with_other_strides():
             found = allpole.adjoint(x, rows, y), allpole.adjoint(x.copy(), rows.copy(), y)
             for pair in zip(*found, strict=True):
                 assert_array_equal(*pair)
+
+
+def test_the_guides_planning_backend():
+    scope = {}
+    for block in python_blocks("docs/writing-a-backend.md"):
+        exec(block, scope)
+    with register("guide", scope["PlanningBackend"]()):
+        assert_array_equal(allpole.forward(X[0], np.zeros((3, 1, 0)), backend="guide"), [X[0]] * 3)
+        assert allpole.forward([1, 0], [-0.5], backend="guide").tolist() == [1, 0.5]
