@@ -61,8 +61,8 @@ def compare(what: str, got: np.ndarray, expected: np.ndarray, bound: np.ndarray)
     if wrong.any():
         index = tuple(int(i) for i in np.argwhere(wrong)[0])
         raise MismatchError(
-            f"{what}{list(index) if index else ''} is {got[index]:.9g}; expected "
-            f"{expected[index]:.9g}, within {bound[index]:.1e} "
+            f"{what}{list(index) if index else ''} is {got[index]!s}; expected "
+            f"{expected[index]!s}, within {bound[index]:.1e} "
             f"({wrong.sum()} of {wrong.size} wrong)"
         )
     return float(np.max(error[bound > 0] / bound[bound > 0], initial=0))

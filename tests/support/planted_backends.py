@@ -1,8 +1,22 @@
 """Third-party backends for the tests: a correct one, and copies of it with one fault each."""
 
+from unittest import mock
+
 import numpy as np
 
-from allpole.protocol import Backend, Timing
+from allpole.protocol import Backend, Plan, Timing
+from allpole.verify import _runner, check_backend
+
+
+def check_one(backend, filter_name, property_name):
+    """Run one check of the standard effort. A failure is not shrunk, which would take long."""
+    (chosen,) = (each for each in _runner.PROPERTIES if each.name == property_name)
+    effort = _runner._EFFORTS["standard"]._replace(shrinks=False)
+    with (
+        mock.patch.object(_runner, "PROPERTIES", [chosen._replace(filters=[filter_name])]),
+        mock.patch.dict(_runner._EFFORTS, standard=effort),
+    ):
+        return check_backend(backend, filters=[filter_name])
 
 
 class Minimal(Backend):
@@ -167,3 +181,114 @@ class SwappedSmoothGradients(Minimal):
     def smooth_adjoint(self, *arguments):
         grad_x, grad_attack, grad_release, grad_state = super().smooth_adjoint(*arguments)
         return grad_x, grad_release, grad_attack, grad_state
+
+
+class ReversedFinalState(Minimal):
+    def plan_filter(self, signature):
+        return _ReversingPlan(self, signature)
+
+
+class _ReversingPlan(Plan):
+    def run(self, inputs, want_state):
+        y, state = super().run(inputs, want_state)
+        return y, state[..., ::-1] if want_state else None
+
+
+class ReusesItsOutput(Minimal):
+    def __init__(self):
+        self.outputs = {}
+
+    def forward(self, x, a, state, timing):
+        y = super().forward(x, a, state, timing)
+        kept = self.outputs.setdefault((y.shape, y.dtype), y)
+        kept[...] = y
+        return kept
+
+
+class RemembersStrides(Minimal):
+    """Takes a signal to repeat along its batch if the last one of its shape did."""
+
+    last = None
+
+    def forward(self, x, a, state, timing):
+        repeated, self.last = self.last == (x.shape, 0), (x.shape, x.strides[0])
+        return super().forward(np.broadcast_to(x[:1], x.shape) if repeated else x, a, state, timing)
+
+
+class NeedsBothGradients(Minimal):
+    def iir_adjoint(self, *arguments):
+        *_, want_b, want_a = arguments
+        grad_x, *others = super().iir_adjoint(*arguments)
+        return grad_x * (want_b or want_a), *others
+
+
+class MultipliesPolesFirst(Minimal):
+    """As a prefix scan does, it lets the product of eight rows meet the state."""
+
+    @np.errstate(all="ignore")
+    def forward(self, x, a, state, timing):
+        y = super().forward(x, a, state, timing)
+        if a.shape[-2] == x.shape[-1]:
+            for n in range(0, x.shape[-1] - 8, 8):
+                y[..., n + 8] += 0 * a[..., n : n + 8, :].prod(-2).sum(-1)
+        return y
+
+
+class StopsAtAThousandPoles(Minimal):
+    def forward(self, x, a, state, timing):
+        return super().forward(x, a[..., :1024], state[..., :1024], timing)
+
+
+class HidesAPath(Minimal):
+    """Lists a way for blocks of a million samples, and keeps that threshold when asked not to."""
+
+    report = None
+
+    def list_paths(self):
+        return {"fir": ["short", "long"]}
+
+    def with_path_report(self, report, small):
+        backend = type(self)()
+        backend.report = report
+        return backend
+
+    def fir(self, x, b, state, timing):
+        if self.report:
+            self.report("long" if x.shape[-1] > 10**6 else "short")
+        return super().fir(x, b, state, timing)
+
+
+class SpoilsOnePath(Minimal):
+    """Another backend, whose last sample is 1% off in the calls that take one of its paths."""
+
+    def __init__(self, backend, path):
+        self.backend, self.path, self.taken = backend, path, set()
+
+    def list_paths(self):
+        return self.backend.list_paths()
+
+    def with_path_report(self, report, small):
+        def tell(path):
+            spoiling.taken.add(path)
+            report(path)
+
+        spoiling = SpoilsOnePath(self.backend.with_path_report(tell, small), self.path)
+        return spoiling
+
+    def plan_filter(self, signature):
+        return _SpoilingPlan(self, signature)
+
+
+class _SpoilingPlan(Plan):
+    def run(self, *arguments):
+        return self._spoil("run", arguments)
+
+    def adjoint(self, *arguments):
+        return self._spoil("adjoint", arguments)
+
+    def _spoil(self, method, arguments):
+        self.backend.taken.clear()
+        results = getattr(self.backend.backend.plan_filter(self.signature), method)(*arguments)
+        if self.backend.path in self.backend.taken:
+            results[0].flat[-1] *= 1.01
+        return results

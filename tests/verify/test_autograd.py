@@ -1,10 +1,20 @@
 """The verifier catches derivatives that Torch's side of allpole drops without an error."""
 
+from types import SimpleNamespace
+
 import array_api_compat.torch
 import pytest
 
+from allpole import _registry
 from allpole.verify import check_backend
+from allpole_backends.torch import _fused, _operators
 from allpole_backends.torch._differentiable import DifferentiableBackend
+from support.planted_backends import check_one
+
+
+@pytest.fixture(autouse=True)
+def _nothing_to_compile(monkeypatch):
+    monkeypatch.setattr(_registry, "automatic_name", lambda device, index: "numpy")
 
 
 def failed(filter_name):
@@ -12,13 +22,11 @@ def failed(filter_name):
     return {check.property for check in report.checks if check.failure}
 
 
-@pytest.mark.xdist_group("verify-forward")
 def test_a_design_function_that_drops_its_gradient_is_caught(monkeypatch):
     monkeypatch.setattr(array_api_compat.torch, "tanh", lambda x: x.detach().tanh() + 0 * x)
     assert failed("forward") == {"design gradients"}
 
 
-@pytest.mark.xdist_group("verify-smooth")
 def test_a_dropped_second_derivative_of_smooth_is_caught(monkeypatch):
     right = DifferentiableBackend.smooth_adjoint
 
@@ -27,3 +35,46 @@ def test_a_dropped_second_derivative_of_smooth_is_caught(monkeypatch):
 
     monkeypatch.setattr(DifferentiableBackend, "smooth_adjoint", wrong)
     assert failed("smooth") == {"higher derivatives"}
+
+
+@pytest.mark.parametrize("filter_name", ["forward", "fir", "iir", "smooth", "sections"])
+def test_a_backward_pass_that_ignores_its_saved_tensors_is_caught(filter_name, monkeypatch):
+    right = _fused._Fused
+
+    class Forgetful(right):
+        @staticmethod
+        def forward(ctx, *arguments):
+            y = right.forward(ctx, *arguments)
+            ctx.kept = [None if tensor is None else tensor.data for tensor in (*arguments[:4], y)]
+            return y
+
+        @staticmethod
+        def backward(ctx, grad_y):
+            known = {"plan": ctx.plan, "needs_input_grad": ctx.needs_input_grad}
+            return right.backward(SimpleNamespace(**known, saved_tensors=ctx.kept), grad_y)
+
+    monkeypatch.setattr(_fused, "_Fused", Forgetful)
+    (failure,) = check_one("torch", filter_name, "saved tensors").failures
+    assert "through training" in failure
+    assert "changed in place: the gradient in" in failure
+
+
+@pytest.mark.parametrize(
+    ("route", "owner", "name"),
+    [
+        ("create_graph", DifferentiableBackend, "fir_adjoint"),
+        ("torch.func", DifferentiableBackend, "fir"),
+        ("the operator", _operators, "filter_operator"),
+        ("the operator", _operators, "adjoint_operator"),
+    ],
+)
+def test_a_fault_on_one_route_is_caught(route, owner, name, monkeypatch):
+    right = getattr(owner, name)
+
+    def wrong(*arguments):
+        result = right(*arguments)
+        return (1.01 * result[0], *result[1:]) if isinstance(result, tuple) else 1.01 * result
+
+    monkeypatch.setattr(owner, name, wrong)
+    (failure,) = check_one("torch", "fir", "saved tensors").failures
+    assert f"through {route}, with no hooks: " in failure

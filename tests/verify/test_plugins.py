@@ -30,10 +30,21 @@ FAULTS = {
     "WritesToInput": ("forward", ORACLES),
     "WidensType": ("forward", {*ORACLES, "empty input"}),
     "Crashes": ("forward", ORACLES),
+    "ReversedFinalState": ("forward", {"linear system", "blocks"}),
     "ReversedFirState": ("fir", {"linear system", "scipy", "blocks"}),
     "PolesBeforeZeros": ("iir", {"linear system", "scipy"}),
     "SectionsReversed": ("sections", {"sections"}),
     "SwappedSmoothGradients": ("smooth", {"linear system", "finite differences"}),
+}
+
+# The filter, the property of the standard effort that must notice the fault, and what it says.
+RARE_FAULTS = {
+    "ReusesItsOutput": ("forward", "repeated calls", "y["),
+    "RemembersStrides": ("forward", "repeated calls", "y["),
+    "NeedsBothGradients": ("iir", "repeated calls", "the gradient in x["),
+    "MultipliesPolesFirst": ("forward", "hard cases", "scene='silence'"),
+    "StopsAtAThousandPoles": ("forward", "high orders", "order=2001"),
+    "HidesAPath": ("fir", "paths", "no call reached these listed paths: 'long'"),
 }
 
 
@@ -68,6 +79,21 @@ def test_planted_fault_is_caught(fault, install):
     assert must_fail <= {check.property for check in report.checks if check.failure}
     if fault != "Crashes":
         assert not [failure for failure in report.failures if "Error:" in failure]
+
+
+@pytest.mark.parametrize("fault", RARE_FAULTS)
+def test_rare_fault_is_caught_by_the_standard_effort(fault, install):
+    install(fault)
+    filter_name, property_name, words = RARE_FAULTS[fault]
+    (failure,) = planted_backends.check_one(fault, filter_name, property_name).failures
+    assert words in failure
+    assert "Error:" not in failure
+
+
+@pytest.mark.slow
+def test_minimal_plugin_passes_the_standard_effort(install):
+    install("Minimal")
+    assert check_backend("minimal", filters=["fir", "smooth"]).failures == []
 
 
 def test_minimal_plugin_passes_and_absent_one_is_skipped(plugins_alone, install, capsys):

@@ -8,7 +8,7 @@ import pytest
 
 import allpole
 from allpole.verify import _runner, _system, _tolerance, check_backend
-from allpole.verify._cases import Case, build
+from allpole.verify._cases import Case, build, laid_out
 from allpole.verify._recipes import Recipe, landmarks
 from allpole.verify._unrolled import unrolled
 from allpole.verify._variants import COVERING, FILTERS, LARGE, ROW_MODES, TYPES, Variant
@@ -18,6 +18,7 @@ from support.doc_examples import python_blocks
 BY_FILTER = [pytest.param(f, marks=pytest.mark.xdist_group(f"verify-{f}")) for f in FILTERS]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numpy", "numba", "cupy", "torch"])
 @pytest.mark.parametrize("filter_name", BY_FILTER)
 def test_properties_hold(filter_name, backend, monkeypatch):
@@ -30,6 +31,20 @@ def test_properties_hold(filter_name, backend, monkeypatch):
         pytest.skip(str(error))
     assert report.failures == []
     assert all(check.cases >= 2 for check in report.checks)
+
+
+@pytest.mark.xdist_group("verify-smooth")
+def test_quick_effort_passes_on_compiled_kernels():
+    assert check_backend("numba", effort="quick", filters=["smooth"]).failures == []
+
+
+def test_expanded_arrays_have_no_step_where_they_repeat():
+    recipe = landmarks(COVERING[0])[1]._replace(layout="expanded", scene="still")
+    case = build(recipe)
+    for array, still in ((case.arguments["a"], [0, 2]), (case.grad_y, [2])):
+        expanded = laid_out(array, "expanded")
+        np.testing.assert_array_equal(expanded, array)
+        assert [axis for axis, step in enumerate(expanded.strides) if not step] == still
 
 
 def known_case(x, a):
@@ -53,7 +68,7 @@ def test_oracles_give_values_worked_out_on_paper(oracle):
     np.testing.assert_allclose(gradients["state"], [0.9375])
 
 
-@pytest.mark.parametrize("module", ["_system", "_unrolled", "_tolerance", "_cases"])
+@pytest.mark.parametrize("module", ["_system", "_unrolled", "_tolerance", "_cases", "_expected"])
 def test_oracles_import_no_filter_code(module):
     source = Path(_system.__file__).with_name(f"{module}.py").read_text()
     for node in ast.walk(ast.parse(source)):
