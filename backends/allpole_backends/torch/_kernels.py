@@ -107,7 +107,7 @@ def view_on_host(tensor: Tensor) -> np.ndarray | None:
     return _as_arrays([tensor.float() if tensor.dtype == torch.bfloat16 else tensor])[0]
 
 
-class _Loan(tuple):
+class _Loan(list):
     """Holds a DLPack capsule. `Tensor.numpy` would forbid the owner ever to resize the tensor."""
 
     __slots__ = ()
@@ -128,5 +128,5 @@ def _as_arrays(tensors: Iterable[Tensor | None], is_writable: bool = False) -> l
             # Forward mode makes zeros that have no memory. Copying any other such tensor raises.
             tensor = tensor.new_empty(tensor.shape, device="cpu").copy_(tensor.detach())
         loan = to_dlpack(tensor)
-        arrays.append(from_dlpack(loan).numpy() if is_writable else np.from_dlpack(_Loan((loan,))))
+        arrays.append(from_dlpack(loan).numpy() if is_writable else np.from_dlpack(_Loan([loan])))
     return arrays
