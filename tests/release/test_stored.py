@@ -79,6 +79,7 @@ def test_a_whole_module(release, name, x):
         assert module.offset_samples == release.sounds[f"offset/{name}"]
 
 
+@pytest.mark.slow
 @each_release
 def test_whole_modules_open_where_only_torch_is_imported(release, x, tmp_path):
     script = """

@@ -71,6 +71,7 @@ def test_forked_children_filter_after_their_parent_used_threads(task_counts):
         assert pool.map_async(running_sums, range(4)).get(timeout=120) == [True] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", [v for v in LARGE if v.wide], ids=lambda v: v.filter)
 def test_the_verified_sizes_reach_the_threads(variant, task_counts):
     for recipe in landmarks(variant):
@@ -94,6 +95,7 @@ def test_threads_work_while_the_interpreter_exits():
     assert run_python(code, ALLPOLE_NUM_THREADS="2") == "160000.0\n"
 
 
+@pytest.mark.slow
 def test_with_nowhere_to_write_a_cache_it_still_runs():
     # Permissions do not bind root, so refuse at the place where Numba tests a folder.
     code = f"""
@@ -111,6 +113,7 @@ def test_with_nowhere_to_write_a_cache_it_still_runs():
     assert run_python(code) == ANSWER_A + "None 1\n"
 
 
+@pytest.mark.slow
 def test_the_cache_serves_a_new_process_and_damage_to_it_is_harmless(tmp_path):
     environment = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
     assert "data saved" in run_python(CASE_A, **environment)

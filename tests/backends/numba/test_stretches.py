@@ -104,6 +104,7 @@ def local_error(got, exact, reach):
     return (abs(got - exact).reshape(len(exact), -1).max(-1) / (sizes + 1e-30)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_values_and_gradients_are_as_precise_as_the_plain_recursion(name, threads):
     results = solved(*CASES[name]), plainly(*CASES[name], "f"), plainly(*CASES[name], "d")
@@ -177,6 +178,7 @@ def test_rows_of_a_small_batch_keep_their_own_states_and_share_a_gradient(thread
     assert (abs(both.a - (alone[0].a + alone[1].a)) <= bound).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", SEAMED[1:], ids=lambda v: f"{v.filter}-{v.order}")
 def test_the_verified_rows_are_cut(variant, seams):
     Subject("numba").run(build(_seamed(landmarks(variant)[0])))
@@ -193,6 +195,7 @@ def test_verify_catches_a_seam_that_is_not_checked(monkeypatch):
     assert failure.startswith("iir, seams: y[")
 
 
+@pytest.mark.slow
 def test_they_hold_without_avx():
     chosen = "precise and (clicks or seconds) and not rate"
     code = f"import pytest; assert not pytest.main([{__file__!r}, '-q', '-k', {chosen!r}])"

@@ -58,6 +58,7 @@ def along_directions(function, inputs):
     return lambda step: loss(point + directions @ step), point.new_zeros(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_forward_and_reverse_mode_nest_in_every_order(case, order):
     ours, loop, inputs = case

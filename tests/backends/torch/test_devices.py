@@ -63,6 +63,7 @@ def _output_and_gradient(call, device):
     return y, *torch.autograd.grad(y.sum(), x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.parametrize("float64", [True, False])
 def test_a_device_gives_the_cpus_values_and_waits_only_for_want_of_float64(name, float64):

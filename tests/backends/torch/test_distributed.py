@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 
 import allpole
@@ -28,6 +29,7 @@ def trained(model, rows):
     return next(model.parameters()).grad
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_gradient_of_one_process(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     ranks = [subprocess.Popen([sys.executable, __file__, str(rank), tmp_path]) for rank in (0, 1)]

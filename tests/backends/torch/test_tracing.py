@@ -26,6 +26,7 @@ def with_gradients(function, inputs):
     return y, torch.autograd.grad(y.sin().sum(), leaves)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "options"), FILTERS)
 def test_one_dynamic_graph_serves_every_length(name, options):
     compiled = torch.compile(problem(name, **options)[0], fullgraph=True, backend="aot_eager")
@@ -35,6 +36,7 @@ def test_one_dynamic_graph_serves_every_length(name, options):
             assert_close(with_gradients(compiled, inputs), with_gradients(loop, inputs))
 
 
+@pytest.mark.slow
 def test_inductor_forwards_and_backwards_at_two_lengths(monkeypatch):
     monkeypatch.delenv("ALLPOLE_BACKEND")
     compiled = torch.compile(problem("forward")[0], fullgraph=True, dynamic=True)
@@ -58,6 +60,7 @@ def test_the_whole_api_traces():
     assert_close(compiled(x, a), everything(x, a))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", ["jacfwd", "jacrev", "hessian"])
 def test_compiled_transforms_are_right(transform):
     ours, loop, (x, a, state) = problem("forward", hop=3)
@@ -121,6 +124,7 @@ def test_meta_tensors_give_shapes():
     assert (y.shape, y.device.type) == ((3, 5), "meta")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["forward", "fir", "iir", "smooth"])
 def test_opcheck(method):
     import allpole_backends.torch  # noqa: F401  Registers the operators.
