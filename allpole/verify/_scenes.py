@@ -18,6 +18,7 @@ PARTS = 16
 
 _LONGEST_HOLD_SAMPLES = 1000  # Longer than a quick filter's warm-up. More would widen the bounds.
 _CLICKS, _HUSH = 64, 1e-15  # The product of two hushed signals is still a normal float32.
+_DEEP_HUSH = 1e-25  # Ringing stands out for longer. Products underflow, so they must be summed.
 _HUGE = 1e5  # Eight of them overflow a float32.
 _LEAK = 2.0**-7  # A recursion that comes from silence stalls 32 roundings short of its rest.
 
@@ -43,9 +44,11 @@ def _hold(way: int, resets: bool, recipe: Recipe, arguments: _Arrays, *_: object
 def _clicks(recipe: Recipe, arguments: _Arrays, grad_y: np.ndarray, random: Generator) -> None:
     """Between rare clicks, their ringing is all that there is."""
     chance = _CLICKS / max(recipe.length, 10 * _CLICKS)
+    is_summed = recipe.variant.rows == "constant" and recipe.length >= 100 * _CLICKS
+    hush = _DEEP_HUSH if is_summed and recipe.variant.order else _HUSH
     # The signal of `smooth` has to stay clear of its output.
     for signal in (grad_y,) if recipe.variant.filter == "smooth" else (grad_y, arguments["x"]):
-        signal[random.random(signal.shape) >= chance] *= _HUSH
+        signal[random.random(signal.shape) >= chance] *= hush
 
 
 def _rest(recipe: Recipe, arguments: _Arrays, *_: object) -> None:
