@@ -30,7 +30,7 @@ _TILE_WITH_PAST = _TILE + 1
 def forward(lanes: int) -> Kernel:
     def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         (call, starts), like = begin_call(arrays, layout, lanes, ONWARDS), tile_of(space, lanes)
-        length, past, peaks = sizes[0], on_stack(like, 1), on_stack(like, 1)
+        length, past = sizes[0], on_stack(like, 1)
         x_rows, y_rows = rows_of(call, "x", _TILE), rows_of(call, "y", _TILE)
 
         for row in range(first, end, lanes):
@@ -41,7 +41,7 @@ def forward(lanes: int) -> Kernel:
             for begin in range(0, length, _TILE):
                 samples = min(_TILE, length - begin)
                 x_tile, y_tile = fetch(x_rows, begin, samples), target(y_rows, begin)
-                end_tails(past, 0, 1, x_tile, samples * (begin > 0), peaks)
+                # No tail is ended here: on a zero, the backward pass would take the other branch.
                 value = load(past, 0, 1)
                 for n in range(samples):
                     # Computing both outcomes keeps the comparison beside the serial path.

@@ -51,7 +51,7 @@ class TorchPlan(Plan):
         if transforming():
             return self._general(inputs[0]).run(inputs, want_state)
         if not readable(inputs):
-            y = _operators.run(self._traced, self.signature.complete(inputs))
+            y = _operators.run(self._traced, inputs)
         elif needs_graph(inputs):
             y = _Fused.apply(*inputs, self)
             # Under hooks, as in checkpointing, Torch overlooks changes to a saved output.

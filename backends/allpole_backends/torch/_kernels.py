@@ -51,8 +51,9 @@ class KernelCall:
         backend = _registry.load(kernel)
         self._dtype, self._device = like.dtype, None if like.is_cpu else like.device
         y = (*signature.batch, signature.x[-1])
-        shapes = y, signature.x, signature.b or (), signature.a or (), signature.state, y
-        self._shapes = [{s[n:] for n in range(len(s)) if math.prod(s[:n]) == 1} for s in shapes]
+        shapes = signature.x, signature.b or (), signature.a or (), signature.state
+        allowed = [{s[n:] for n in range(len(s)) if math.prod(s[:n]) == 1} for s in shapes]
+        self._shapes = [{y}, *allowed, {y}]
         self._is_on_host = False
         if backend.library == "torch":
             self._plan = backend.plan_filter(signature)

@@ -69,7 +69,8 @@ def filter_operator(
 
 @filter_operator.register_fake
 def _(x: Tensor, b: Tensor | None, a: Tensor | None, state: Tensor | None, *options: Any) -> Tensor:
-    return x.new_empty((*batch_shape((x, b, a, state)), x.shape[-1]))
+    inputs = Signature.of(options[0], (x, b, a, state), Timing()).complete((x, b, a, state))
+    return x.new_empty((*batch_shape(inputs), x.shape[-1]))
 
 
 @torch.library.custom_op("allpole::filter_adjoint", mutates_args=(), **_TAGS)

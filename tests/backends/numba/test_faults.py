@@ -141,3 +141,12 @@ def test_a_subnormal_signal_keeps_its_values_and_gradients(name):
     y.backward(x.detach())
     # The numbers here lie 2**-149 apart.
     assert_allclose([y[-1].item(), x.grad[0].item()], gain * float(tiny), rtol=2**-13)
+
+
+@pytest.mark.parametrize("rows", [1, 5])
+def test_smooth_keeps_attacking_on_digital_silence(rows):
+    x = torch.zeros(rows, 3000, requires_grad=True)
+    allpole.smooth(x, 0.1, 0.001).sum().backward()
+    # The output never reaches the input, so the filter is the linear one of `attack` throughout.
+    expected = 1 - 0.9 ** np.arange(3000, 0, -1)
+    assert_allclose(x.grad, np.tile(expected, (rows, 1)), rtol=20 * EPS)

@@ -133,7 +133,6 @@ def test_a_decaying_tail_ends_in_zeros_and_the_callers_mode_is_unchanged(rows, o
     tails = [
         allpole.forward(impulse, a),
         allpole.adjoint(impulse[:, ::-1], a, impulse).x[:, ::-1],
-        allpole.smooth(0 * impulse, 0.01, 0.01),
         allpole.sections(impulse, np.float32([[1, 0, 0]] * 2), np.float32([[-0.99, 0], [0, 0]])),
     ]
     for tail in tails:

@@ -93,3 +93,11 @@ def test_a_graph_traced_on_real_tensors_keeps_no_output(name, pre_dispatch):
     others = [0.5 * each for each in inputs]
     assert_close(graph(*others), loop(*others))
     assert "numba" not in graph.code
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("shape", [(7,), (5, 20), (2, 3, 9)])
+def test_a_trace_serves_other_batch_axes(shape):
+    a, x = torch.tensor([-0.5, 0.25]), torch.ones(shape)
+    traced = torch.jit.trace(lambda x: allpole.forward(x, a), torch.ones(3, 9))
+    assert torch.equal(traced(x), allpole.forward(x, a))
