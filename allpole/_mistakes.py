@@ -61,7 +61,7 @@ def watchers_for(
     """Choose what to look for in calls like this. `streams`: they take or return a state."""
     x, b, a = signature.x, signature.b, signature.a
     is_short = x[-1] < _SHORT_SAMPLES
-    if is_short and streams:
+    if (is_short and streams) or signature.filter == "transposed":
         return []
     watchers: list[Watcher] = []
     if signature.filter == "smooth":

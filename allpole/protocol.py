@@ -64,9 +64,11 @@ class Plan:
         """Return the output and the next state. Unless `want_state`, that may be None."""
         backend, name, timing = self.backend, self.signature.filter, self.signature.timing
         x, b, a, state = self.signature.fill(inputs, inputs[0])
+        if self.signature.is_stacked and b.shape[0] == 0:
+            return generic.no_sections(x, b, a, state)
+        if name == "transposed":
+            return backend.transposed(x, b, a, state)
         if name == "sections":
-            if b.shape[0] == 0:
-                return generic.no_sections(x, b, a, state)
             return backend.sections(x, b, a, state, timing, want_state)
         if name == "smooth":
             y = backend.smooth(x, b, a, state)
@@ -82,7 +84,7 @@ class Plan:
         """Return the gradients in x, b, a and state, as the backend's adjoint methods do.
 
         Except for `smooth`, `x` may be None unless `want_b`, and `y` unless `want_a`. A gradient
-        may lack the axes that its argument lacks. `sections` has no adjoint.
+        may lack the axes that its argument lacks. Stacked filters have no adjoint.
         """
         backend, name, timing = self.backend, self.signature.filter, self.signature.timing
         x, b, a, state = self.signature.fill(inputs, grad_y)
@@ -228,6 +230,19 @@ class Backend(ABC):
                 states.append(generic.next_state(x, b, section[2], y))
             x = y
         return x, xp.stack(states) if want_state else None
+
+    def transposed(self, x: Array, b: Array, a: Array, state: Array) -> tuple[Array, Array]:
+        """Run constant sections in series in transposed direct form II, as SciPy does.
+
+        `b` is `(S, ..., 1, M + 1)` and `a` is `(S, ..., 1, M)`, or has no coefficients. The state
+        is SciPy's `zi`, `(S, ..., M)`, with the batch axes of `x`. Return the output and the next
+        state. This version is built on `fir` and `forward`, and so can be differentiated.
+        """
+        states = []
+        for section in zip(*map(generic.unstack, (b, a, state)), strict=True):
+            x, final = generic.transposed(self.fir, self.forward, x, *section)
+            states.append(final)
+        return x, generic.namespace(x).stack(states)
 
     def smooth(self, x: Array, attack: Array, release: Array, state: Array) -> Array:
         """Run the attack/release filter. The last three arrays are `(..., 1)`; all are real.

@@ -25,6 +25,8 @@ def shapes_of(arrays: Sequence[Array]) -> list[Shape | None]:
 
 def check_filter(name: FilterName, shapes: Sequence[Shape | None], hop: int | None) -> None:
     """Check the shapes of a filter's `(x, b, a, state)`. `hop` has been checked."""
+    if name == "transposed":  # Only the drop-ins call it, and they check in SciPy's terms.
+        return None
     if name == "sections":
         return check_filter("iir", _one_section(*shapes), hop)
     x, b, a, state = shapes

@@ -40,7 +40,7 @@ def on_own_device(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
-        for value in (*arguments, *options.values()):
+        for value in (*arguments, *options.values()) if "cupy" in sys.modules else ():
             if library_of(value) == "cupy":
                 with value.device:
                     return function(*arguments, **options)
@@ -56,7 +56,7 @@ def unify(names: Sequence[str], values: Sequence[Any]) -> tuple[str, Sequence[Ar
     On a device that has no float64, lists and integers give single precision.
     """
     if type(values[0]) is np.ndarray:
-        if _are_unified_arrays(values):
+        if are_unified_arrays(values):
             return "numpy", values
     elif _are_unified_tensors(values):
         return "torch", values
@@ -107,7 +107,7 @@ def _refuse_doubles(names: Sequence[str], values: Sequence[Any], device: Any) ->
             )
 
 
-def _are_unified_arrays(values: Sequence[Any]) -> bool:
+def are_unified_arrays(values: Sequence[Any]) -> bool:
     """Spot the usual NumPy call early: short blocks spend most of their time on arguments."""
     dtype = None
     for value in values:

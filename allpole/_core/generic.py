@@ -3,7 +3,7 @@
 The filter takes one tap at a time, so it holds no samples x order array at control rate.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ import numpy as np
 from allpole._core.arrays import Array
 from allpole._core.operands import pad_last_axis
 from allpole._core.timing import Timing
+
+Filter = Callable[[Array, Array, Array, Timing], Array]
 
 
 def fir(x: Array, b: Array, state: Array, timing: Timing) -> Array:
@@ -83,6 +85,22 @@ def next_state(x: Array, b: Array, state: Array, y: Array) -> Array:
             recent = [xp.broadcast_to(part, (*y.shape[:-1], part.shape[-1])) for part in recent]
             parts.append(xp.concat(recent, axis=-1)[..., :size])
     return xp.concat(parts or [xp.broadcast_to(state, (*y.shape[:-1], 0))], axis=-1)
+
+
+def transposed(
+    fir: Filter, forward: Filter, x: Array, b: Array, a: Array, zi: Array
+) -> tuple[Array, Array]:
+    """One section. `zi[n]` is all that the past adds to the difference equation at sample `n`."""
+    xp, length, order = namespace(x), x.shape[-1], zi.shape[-1]
+    silence, timing = xp.zeros_like(zi), Timing()
+    y = fir(x, b, silence, timing)
+    y = xp.concat([y[..., :order] + zi[..., :length], y[..., order:]], axis=-1)
+    # The next state is what both sides of the equation go on to give in silence, and unspent zi.
+    final = fir(silence, b, next_state(x, None, silence, x), timing)
+    if a.shape[-1]:
+        y = forward(y, a, silence, timing)
+        final = final - fir(silence, _pad(a, 1, 0), next_state(y, None, silence, y), timing)
+    return y, final + _pad(zi[..., length:], 0, min(length, order))
 
 
 def unstack(array: Array) -> Sequence[Array]:

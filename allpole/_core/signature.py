@@ -11,7 +11,8 @@ from allpole._core.timing import Timing
 
 Shape = tuple[int, ...]
 Inputs = Sequence[Array]
-FilterName = Literal["forward", "fir", "iir", "sections", "smooth"]
+FilterName = Literal["forward", "fir", "iir", "sections", "transposed", "smooth"]
+_STACKED = ("sections", "transposed")
 
 
 class Signature(NamedTuple):
@@ -34,9 +35,9 @@ class Signature(NamedTuple):
         """Describe checked arrays, which may lack what `complete` adds."""
         x, b, a, state = (None if each is None else tuple(each.shape) for each in arrays)
         # For `sections`, the batch axes come after the one that counts the sections.
-        lead, core = int(name == "sections"), 1 if name == "smooth" else 2
+        lead, core = int(name in _STACKED), 1 if name == "smooth" else 2
         if state is None:
-            size = 1 if name == "smooth" else state_size(b, a)
+            size = 1 if name == "smooth" else state_size(b, None if name == "transposed" else a)
             state = (*(b or ())[:lead], size)
         given = (x, 0, 1), (b, lead, core), (a, lead, core), (state, lead, 1)
         rank = max(len(shape) - first - last for shape, first, last in given if shape)
@@ -50,15 +51,20 @@ class Signature(NamedTuple):
         return cls(name, dtype, shapes[0], shapes[1], shapes[2], shapes[3], timing)
 
     @property
+    def is_stacked(self) -> bool:
+        """Whether `b`, `a` and `state` have a first axis that counts sections."""
+        return self.filter in _STACKED
+
+    @property
     def batch(self) -> Shape:
         """The batch axes of the results."""
-        lead, rank = int(self.filter == "sections"), len(self.x) - 1
+        lead, rank = int(self.is_stacked), len(self.x) - 1
         others = (shape[lead : lead + rank] for shape in (self.b, self.a, self.state) if shape)
         return np.broadcast_shapes(self.x[:-1], *others)
 
     def complete(self, arrays: Inputs) -> list[Array]:
         """Add the axes of size 1 that `(x, b, a, state)` lack. None stays None."""
-        lead = int(self.filter == "sections")
+        lead = int(self.is_stacked)
         given = zip(
             arrays, (self.x, self.b, self.a, self.state), (0, lead, lead, lead), strict=True
         )

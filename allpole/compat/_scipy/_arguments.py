@@ -1,10 +1,12 @@
 """Takes arguments as SciPy's filters do, and brings them to allpole's layout."""
 
 from numbers import Integral
+from types import NoneType
 from typing import Any
 
 import numpy as np
 
+from allpole._core.arrays import are_unified_arrays
 from allpole._core.operands import Namespace, as_operands, check_range
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.compat._errors import AxisError, UnsupportedTypeError
@@ -13,6 +15,8 @@ from allpole.protocol import Array
 
 def promote(given: dict[str, Any]) -> tuple[Namespace, list[Array]]:
     """In SciPy a Python number widens float32 to float64, and an int16 array does not."""
+    if are_unified_arrays(values := list(given.values())) and NoneType not in map(type, values):
+        return np, values
     try:
         xp, arrays = as_operands(real=False, **given)
     except ArgumentTypeError as error:
@@ -33,7 +37,9 @@ def from_polynomials(b: Array, a: Array) -> tuple[Array, Array]:
                 f"{name} has shape {tuple(coefficients.shape)}; expected one axis with at least "
                 "one coefficient. For a batch of filters, or one that varies, use allpole.iir."
             )
-    b, a = b.reshape(-1), a.reshape(-1)
+    b, a = b if b.ndim else b[None], a if a.ndim else a[None]
+    if type(a) is np.ndarray and a.item(0) == 1:  # Dividing takes as long as a short block.
+        return b, a[1:]
     check_range("a[0]", a[:1], a[:1] == 0, "non-zero: it divides the other coefficients")
     return b / a[0], a[1:] / a[0]
 
@@ -47,13 +53,15 @@ def from_sos(sos: Array) -> tuple[Array, Array]:
         )
     sos = sos.reshape(-1, 6)
     leading = sos[:, 3:4]
+    if type(sos) is np.ndarray and set(sos[:, 3].tolist()) <= {1}:
+        return sos[:, :3], sos[:, 4:]
     check_range("sos[:, 3]", leading, leading != 1, "all ones; divide each row by it")
     return sos[:, :3] / leading, sos[:, 4:] / leading
 
 
 def check_axis(axis: int, x: Array) -> int:
     """Return the time axis, counted from the end."""
-    if not isinstance(axis, Integral):
+    if type(axis) is not int and not isinstance(axis, Integral):
         raise ArgumentTypeError(f"axis is {axis!r}; expected an integer, the time axis of x.")
     if not -x.ndim <= axis < x.ndim:
         raise AxisError(
@@ -65,6 +73,8 @@ def check_axis(axis: int, x: Array) -> int:
 
 def swap_time(xp: Namespace, array: Array, axis: int) -> Array:
     """Exchange the time axis and the last. `torch.vmap` has no rule for `moveaxis`."""
+    if axis == -1:
+        return array
     axes = list(range(array.ndim))
     axes[axis], axes[-1] = axes[-1], axes[axis]
-    return array if axis == -1 else xp.permute_dims(array, tuple(axes))
+    return xp.permute_dims(array, tuple(axes))

@@ -1,12 +1,13 @@
-"""SciPy's `lfilter` and `sosfilt`, on allpole's direct form I kernels."""
+"""SciPy's `lfilter` and `sosfilt`, on allpole's kernels."""
 
 from typing import Any
 
+from allpole._calls import run_filter
 from allpole._core.arguments import fits_within
 from allpole._core.arrays import on_own_device
 from allpole._core.operands import Namespace, pad_last_axis
 from allpole._errors import ArgumentError
-from allpole._filters import fir, forward, iir, sections
+from allpole._filters import iir, sections
 from allpole.compat._scipy._arguments import (
     check_axis,
     from_polynomials,
@@ -101,7 +102,8 @@ def sosfilt(
             f"zi has shape {tuple(zi.shape)}; expected {tuple(shape)}: the number of sections, "
             "then the shape of x with 2 entries along axis."
         )
-    y, zf = _continue_sections(xp, b, a, swap_time(xp, x, axis), swap_time(xp, zi, axis), backend)
+    inputs = swap_time(xp, x, axis), b, a, swap_time(xp, zi, axis)
+    y, zf = run_filter("transposed", inputs, True, None, "hold", backend)
     return swap_time(xp, y, axis), swap_time(xp, zf, axis)
 
 
@@ -109,55 +111,23 @@ def _if_given(zi: Array | None) -> dict[str, Array]:
     return {} if zi is None else {"zi": zi}
 
 
-def _continue_sections(
-    xp: Namespace, b: Array, a: Array, x: Array, zi: Array, backend: str | None
-) -> tuple[Array, Array]:
-    """`zi` acts on two samples. Each section's first two inputs and outputs are then its state."""
-    length = x.shape[-1]
-    if length == 0 or len(b) == 0:
-        return 1 * x, 1 * zi
-    shape = (len(b), *(1,) * (x.ndim - 1), 2)
-    b_past, a_past = xp.reshape(b[:, 1:], shape), xp.reshape(a, shape)
-    head, states = x[..., :2], []
-    for s in range(len(b)):
-        driven = b[s, 0] * head + zi[s, ..., : min(length, 2)]
-        handed_on = b[s, 1] * head[..., :1] - a[s, 0] * driven[..., :1]
-        y = xp.concat([driven[..., :1], driven[..., 1:] + handed_on], axis=-1)
-        states.append(xp.concat([head[..., 1:], head[..., :1], y[..., 1:], y[..., :1]], axis=-1))
-        head = y
-    state = xp.stack(states)
-    if length == 1:
-        spent = b_past * state[..., :1] - a_past * state[..., 1:]
-        return head, spent + pad_last_axis(xp, zi[..., 1:], 0, 1)
-    tail, state = sections(x[..., 2:], b, a, state=state, return_state=True, backend=backend)
-    from_newest = b_past * state[..., :1] - a_past * state[..., 2:3]
-    from_older = b_past[..., 1:] * state[..., 1:2] - a_past[..., 1:] * state[..., 3:]
-    return xp.concat([head, tail], axis=-1), from_newest + pad_last_axis(xp, from_older, 0, 1)
-
-
 def continue_filter(
     xp: Namespace, b: Array, a: Array, x: Array, zi: Array, backend: str | None
 ) -> tuple[Array, Array]:
-    """`zi[n]` is all that the past adds to the difference equation at sample `n`."""
-    length, order = x.shape[-1], zi.shape[-1]
-    driven, past_inputs = fir(x, b, return_state=True, backend=backend)
-    driven = xp.concat([driven[..., :order] + zi[..., :length], driven[..., order:]], axis=-1)
-    y, past_outputs = forward(driven, a, return_state=True, backend=backend)
-
-    # So zf is what both sides of the equation go on to give in silence, and the unspent zi.
-    silence = xp.zeros_like(zi)
-    from_inputs = fir(silence, b, state=past_inputs, backend=backend)
-    # SciPy pads a short `a` with zeros, through which a bad output reaches every entry of zf.
-    spare = order - len(a) if len(a) else 0
-    taps, past_outputs = pad_last_axis(xp, a, 1, spare), pad_last_axis(xp, past_outputs, 0, spare)
-    from_outputs = fir(silence, taps, state=past_outputs, backend=backend)
-    unspent = pad_last_axis(xp, zi[..., length:], 0, min(length, order))
-    return y, from_inputs - from_outputs + unspent
+    """Run one filter from SciPy's state, and return the output and the next state."""
+    # SciPy pads the shorter polynomial with zeros, through which a bad sample spreads too.
+    order = zi.shape[-1]
+    b = b if b.shape[0] > order else pad_last_axis(xp, b, 0, order + 1 - b.shape[0])
+    a = a if a.shape[0] in (0, order) else pad_last_axis(xp, a, 0, order - a.shape[0])
+    y, zf = run_filter("transposed", (x, b[None], a[None], zi[None]), True, None, "hold", backend)
+    return y, zf[0]
 
 
 def _broadcast_zi(xp: Namespace, zi: Array, x: Array, axis: int, order: int) -> Array:
     shape = list(x.shape)
     shape[axis] = order
+    if list(zi.shape) == shape:
+        return zi
     if zi.ndim != x.ndim or zi.shape[axis] != order or not fits_within(zi.shape, shape):
         raise ArgumentError(
             f"zi has shape {tuple(zi.shape)}; expected {tuple(shape)}, that of x with "

@@ -10,6 +10,7 @@ from allpole_backends.numba._compile import Kernel, keep_small, subroutine
 from allpole_backends.numba._rows import (
     BACKWARDS,
     ONWARDS,
+    Rows,
     accumulate,
     begin_call,
     copy_out,
@@ -40,6 +41,7 @@ from allpole_backends.numba.vectors._registers import (
     part,
     scaled,
 )
+from allpole_backends.numba.vectors._routines import Value, emit, least, most, routine, steps, where
 
 NAME, MIN_ORDER = "blocked", 12
 _TILE = 256
@@ -49,21 +51,20 @@ def count_space(length: int, hop: int, frames: int, order: int) -> int:
     return 9 * order + 2 * max(_TILE, order)
 
 
-@subroutine
-def _fetch_ramp(a_rows: Any, rises: Any, frame: int, moves: bool, order: int) -> None:
+@routine
+def _fetch_ramp(a_rows: Rows, rises: Value, frame: Value, moves: Value, order: Value) -> None:
     """Leave a frame's row in the scratch tile, and its distance from the next row in `rises`."""
-    keep_small()
-    rows = fetch(a_rows, frame * order, (1 + moves) * order)
-    for tap in range(order):
-        store(rises, tap, load(rows, moves * order + tap, 1) - load(rows, tap, 1))
+    following = where(moves, order, 0)
+    rows = emit(fetch, a_rows, frame * order, order + following).entries()
+    for tap in steps(order):
+        rises.entries()[tap] = rows[following + tap] - rows[tap]
 
 
-@subroutine
-def _mirror(target: Any, source: Any, count: int) -> None:
+@routine
+def _mirror(target: Value, source: Value, count: Value) -> None:
     """Copy entries in reverse, between a state and a stretch of time."""
-    keep_small()
-    for index in range(count):
-        store(target, index, load(source, count - 1 - index, 1))
+    for index in steps(count):
+        target.entries()[index] = source.entries()[count - 1 - index]
 
 
 @subroutine
@@ -85,7 +86,7 @@ def forward(lanes: int, linear: bool) -> Kernel:
             locate(starts, layout, row, end)
             fetch(state_rows, 0, order)
             for begin in range(0, length, _TILE):
-                samples = min(_TILE, length - begin)
+                samples = least(_TILE, length - begin)
                 end_tails(
                     past, 0, order, fetch(x_rows, begin, samples), samples * (begin > 0), peaks
                 )
@@ -93,7 +94,7 @@ def forward(lanes: int, linear: bool) -> Kernel:
                 for frame in range(begin // hop, (begin + samples - 1) // hop + 1):
                     _fetch_ramp(a_rows, rises, frame, linear and frame + 1 < frames, order)
                     origin = frame * hop - begin
-                    for n in range(max(origin, 0), min(origin + hop, samples)):
+                    for n in range(most(origin, 0), least(origin + hop, samples)):
                         weight, value = (n - origin) * (1 / hop), load(tile, n, 1)
                         for i in range(whole, order):
                             one = _between(load(row_tile, i, 1), load(rises, i, 1), weight, linear)
@@ -122,21 +123,19 @@ def _correlate(sums: Any, grads: Any, y: Any, span: Any, step: float, order: int
     keep_small()
     zeros = filled_like(load(sums, 0, 4), 0)
     for block in range(0, order, 4):
-        tap = min(block, order - 4)  # The last block may repeat a few taps.
+        tap = least(block, order - 4)  # The last block may repeat a few taps.
         total, share = sum_segment(zeros, grads, advanced(y, -tap * lanes_of(y)), span, step)
         store(sums, tap, share - total)
         store(sums, order + tap, negated(share))
 
 
-@subroutine
-def _join(line: Any, samples: int, later: Any, order: int) -> None:
+@routine
+def _join(line: Value, samples: Value, later: Value, order: Value) -> None:
     """Clear the entries before a tile, and add what later samples handed back to its end."""
-    keep_small()
-    for lag in range(order):
-        store(line, lag, filled_like(load(later, 0, 1), 0))
-    last = advanced(line, (order + samples - 1) * lanes_of(line))
-    for lag in range(order):
-        store(last, -lag, load(last, -lag, 1) + load(later, lag, 1))
+    for lag in steps(order):
+        line.entries()[lag] = 0
+    for lag in steps(order):
+        line.entries()[order + samples - 1 - lag] += later.entries()[lag]
 
 
 def adjoint(lanes: int, linear: bool) -> Kernel:
@@ -145,7 +144,7 @@ def adjoint(lanes: int, linear: bool) -> Kernel:
     def kernel(arrays: Any, space: Any, layout: Any, sizes: Any, first: int, end: int) -> None:
         length, hop, frames, order = sizes
         (call, starts), past = begin_call(arrays, layout, lanes, BACKWARDS), tile_of(space, lanes)
-        size, whole, want_a = max(_TILE, order), order // 4 * 4, is_wanted(call, "grad_a")
+        size, whole, want_a = most(_TILE, order), order // 4 * 4, is_wanted(call, "grad_a")
         row_tile, rises = advanced(past, order * lanes), advanced(past, 3 * order * lanes)
         later, sums = advanced(past, 4 * order * lanes), advanced(past, 5 * order * lanes)
         line, tile = advanced(past, 7 * order * lanes), advanced(past, 8 * order * lanes)
@@ -162,7 +161,7 @@ def adjoint(lanes: int, linear: bool) -> Kernel:
             fetch(state_rows, 0, order)
             fetch(grad_state_rows, 0, order)
             for begin in range((length - 1) // size * size, -1, -size):
-                samples = min(size, length - begin)
+                samples = least(size, length - begin)
                 y_tile = fetch(grad_y_rows, begin, samples)
                 end_tails(later, 0, order, tile, samples * (begin + samples < length), peaks)
                 _join(line, samples, later, order)
@@ -171,7 +170,7 @@ def adjoint(lanes: int, linear: bool) -> Kernel:
                 for frame in range((begin + samples - 1) // hop, begin // hop - 1, -1):
                     moves, origin = linear and frame + 1 < frames, frame * hop - begin
                     _fetch_ramp(a_rows, rises, frame, moves, order)
-                    span = max(origin, 0), min(origin + hop, samples), origin
+                    span = most(origin, 0), least(origin + hop, samples), origin
                     for n in range(span[1] - 1, span[0] - 1, -1):
                         weight, grad = (n - origin) * (1 / hop), load(tile, n, 1)
                         for i in range(0, whole, 4):

@@ -9,14 +9,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from allpole.protocol import Signature
-from allpole_backends.numba import _blocked, _cascade, _first_order, _looped, _smoothing, _unrolled
+from allpole_backends.numba import (
+    _blocked,
+    _cascade,
+    _first_order,
+    _looped,
+    _smoothing,
+    _unrolled,
+    _wavefront,
+)
+from allpole_backends.numba._coefficients import PLANES, RAMPS, ROWS
 from allpole_backends.numba._compile import Kernel, compile_kernel
 from allpole_backends.numba._threads import allowed_threads
+from allpole_backends.numba.vectors._memory import VECTOR_BYTES
 
-_VECTOR_BYTES = 32
 _MIN_ROWS_TO_INTERLEAVE = 3
 _MAX_INTERLEAVED_ROW_BYTES = 12  # With more for each sample, the copying costs more than it saves.
-_MIN_HOP_PER_TAP = 5  # With less, each stretch's own sums would take too much memory.
+_MIN_HOP_TO_SUM_APART = (
+    8  # Plus one for each tap. With less, the stretches' own sums cost too much.
+)
+_MIN_WIDTH_FOR_RAMPS = 6  # With fewer coefficients, interpolating them one by one is as quick.
+_MAX_HOP_SUMMED_SINGLY = 32
+_HEAVY_ROW = 32  # Coefficients, in a row of the shortest length that is cut.
 _MAX_HOP = 2**53
 
 
@@ -45,14 +59,17 @@ def _both_ways(*paths: str) -> list[str]:
 
 
 _ANY = "copy", "threads"
-_UNROLLED = *_ANY, "unrolled", "unrolled, interleaved"
-_CUT = "stretches", "repair", "uncut"
+_PLANES = "unrolled, planes", "unrolled, interleaved, planes"
+_UNROLLED = *_PLANES, *_ANY, "unrolled", "unrolled, interleaved", "unrolled, ramps"
+_STACKED = *_ANY, "cascade", "cascade, interleaved", "wavefront", "in parts"
+_CUT = "stretches", "repair", "uncut", "uncut, interleaved"
 PATHS = {
     "forward": _both_ways(*_UNROLLED, *_CUT, "scan", "looped", "blocked, interleaved"),
     "fir": _both_ways(*_UNROLLED, "looped"),
     "iir": _both_ways(*_UNROLLED, *_CUT, "in parts"),
     "smooth": _both_ways(*_ANY, *_CUT, "smoothing", "smoothing, interleaved"),
-    "sections": [f"{p} forward" for p in (*_ANY, "cascade", "cascade, interleaved", "in parts")],
+    "sections": [f"{path} forward" for path in _STACKED],
+    "transposed": [f"{path} forward" for path in _STACKED],
 }
 
 
@@ -73,7 +90,18 @@ class Choice(NamedTuple):
     """For `b` and `a`, whether several batch rows add to the same gradient."""
 
 
-def choose(signature: Signature, frames: set[int], back: bool, tuning: Tuning) -> Choice | None:
+def reads_planes(signature: Signature) -> bool:
+    """Whether a kernel can read coefficients whose samples follow each other in memory."""
+    shapes = [shape for shape in (signature.b, signature.a) if shape]
+    if signature.filter not in ("forward", "fir", "iir") or signature.timing.hop > 1:
+        return False
+    order = max((signature.b or (1,))[-1] - 1, (signature.a or (0,))[-1])
+    return order <= _unrolled.MAX_ORDER and all(each[-2] == signature.x[-1] for each in shapes)
+
+
+def choose(
+    signature: Signature, frames: set[int], planes: bool, back: bool, tuning: Tuning
+) -> Choice | None:
     """Return None if no single kernel serves. `frames` counts the rows of `b` and `a` to read."""
     name, dtype, x, b, a, _, timing = signature
     batch, length = signature.batch, x[-1]
@@ -83,30 +111,41 @@ def choose(signature: Signature, frames: set[int], back: bool, tuning: Tuning) -
     hop = min(timing.hop, _MAX_HOP) if count > 1 else max(length, 1)
     per_sample, linear = count > 1 and hop == 1, count > 1 and timing.linear
     # Long rows are cut in time if they would leave half of the lanes empty.
-    is_long = length >= tuning.min_samples_to_cut and 2 * rows * dtype.itemsize <= _VECTOR_BYTES
+    is_long = length >= tuning.min_samples_to_cut and 2 * rows * dtype.itemsize <= VECTOR_BYTES
+    if rows >= _MIN_ROWS_TO_INTERLEAVE:  # They share vectors anyway, so only heavy rows gain.
+        is_long &= name != "smooth" and length * width >= _HEAVY_ROW * tuning.min_samples_to_cut
     unrolled = max(taps - 1, poles) <= _unrolled.MAX_ORDER
-    interleaves, summed, shared = True, True, (False, False)
+    interleaves, summed, shared, has_ramps = True, True, (False, False), False
 
     # A family is a module of kernels and their constants: for a lone row, and for several lanes.
     lone: tuple[Any, ...]
     wide: tuple[Any, ...]
     if name == "smooth":
         lone = wide = (_smoothing,)
-    elif name == "sections":
-        # A section by itself cuts a long row in time, which gains more.
-        gains = rows >= _MIN_ROWS_TO_INTERLEAVE or not is_long
-        sections = signature.state[0]
+    elif signature.is_stacked:
+        sections, transposed = signature.state[0], name == "transposed"
+        is_lone = rows < _MIN_ROWS_TO_INTERLEAVE
+        has_wave = is_lone and sections >= _wavefront.MIN_SECTIONS
         is_low = max(taps - 1, poles) <= _cascade.MAX_ORDER
-        if not (gains and frames == {1} and is_low and sections > 1 and length):
+        if transposed:
+            gains = unrolled and 0 < poles == taps - 1 and (is_low or sections == 1)
+        else:  # A section by itself cuts a long row in time.
+            gains = is_low and sections > 1 and (has_wave or not (is_lone and is_long))
+        if not (gains and frames == {1} and sections and length):
             return None
-        lone = wide = _cascade, taps, poles
+        lone = wide = _cascade, taps, poles, transposed
+        if has_wave:
+            lone = _wavefront, taps, poles, transposed, 4 if sections <= 4 else 8
         count, width, is_long = sections, sections * width, False
     elif name == "iir" and not (unrolled and len(frames) == 1):
         return None
     else:
         shared = b is not None and b[:-2] != batch, a is not None and a[:-2] != batch
         summed = back and (not (unrolled and per_sample and count == length) or any(shared))
-        lone = wide = _unrolled, taps, poles, per_sample, linear, *([summed] if back else [])
+        last = [summed] if back else []
+        lone = wide = _unrolled, taps, poles, per_sample, linear, PLANES if planes else ROWS, *last
+        if count > 1 and hop > 1 and width >= _MIN_WIDTH_FOR_RAMPS and (linear or hop < 16):
+            lone, has_ramps = (_unrolled, taps, poles, True, linear, RAMPS, *last), unrolled
         if not unrolled:
             lone, interleaves = (_looped, b is None, linear), False
         if not (taps or per_sample) and poles >= _blocked.MIN_ORDER:
@@ -116,13 +155,14 @@ def choose(signature: Signature, frames: set[int], back: bool, tuning: Tuning) -
         scans = per_sample and not summed and length >= _first_order.MIN_SAMPLES
         if scans and (taps, poles, dtype) == (0, 1, np.float32):
             lone, interleaves = (_first_order,), False
-        is_long = is_long and poles > 0 and (not summed or hop >= _MIN_HOP_PER_TAP * width)
+        is_long = is_long and poles > 0 and (not summed or hop >= _MIN_HOP_TO_SUM_APART + width)
 
     cuts_time = interleaves and is_long
     is_wide = cuts_time or (interleaves and rows >= _MIN_ROWS_TO_INTERLEAVE)
-    lanes = _VECTOR_BYTES // dtype.itemsize if is_wide else 1
+    lanes = VECTOR_BYTES // dtype.itemsize if is_wide else 1
     # Long sums along time need double precision. Sums over the batch alone do not.
-    sum_type = (dtype if per_sample else np.promote_types(dtype, np.float64)) if back else None
+    is_brief = count > 1 and hop <= (1 if any(shared) else _MAX_HOP_SUMMED_SINGLY)
+    sum_type = (dtype if is_brief else np.promote_types(dtype, np.float64)) if back else None
     sizes = length, hop, count, width
 
     @functools.cache
@@ -137,5 +177,6 @@ def choose(signature: Signature, frames: set[int], back: bool, tuning: Tuning) -
     row_work = length * (width + 1) / tuning.work_per_thread
     threads = int(row_work if cuts_time else min(-(-rows // lanes), rows * row_work))
     path = f"{wide[0].NAME}, interleaved" if is_wide else lone[0].NAME
+    path += ", planes" if planes else ", ramps" if has_ramps and not is_wide else ""
     sums = sum_type if summed or not (rows and length) else None
     return Choice(path, compile_for, sizes, (taps, poles), lanes, threads, cuts_time, sums, shared)

@@ -2,8 +2,9 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +20,25 @@ from allpole_backends.numba.vectors._registers import operation
 
 # Without `error_model`, each integer division would carry a check that cannot fire.
 _OPTIONS = {"error_model": "numpy", "boundscheck": False}
-subroutine = register_jitable(**_OPTIONS)
+subroutine = register_jitable(no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)
 
 Kernel = Callable[..., None]
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Collecting garbage among the compiler's many objects takes a fifth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 @functools.cache
+@_without_collection()
 def compile_kernel(
     make: Callable[..., Kernel], constants: tuple[int, ...], dtype: np.dtype, sum_type: Any = None
 ) -> Any:

@@ -9,10 +9,21 @@ import numpy as np
 from allpole.protocol import Array, Signature
 from allpole_backends.numba._choice import Choice, Tuning
 from allpole_backends.numba._compile import Kernel
-from allpole_backends.numba._layout import CARRIED, GRAD_A, GRAD_B, SLOTS, STATE, A, B, Kept, row_of
+from allpole_backends.numba._layout import (
+    CARRIED,
+    GRAD_A,
+    GRAD_B,
+    INNER_STEPS,
+    SLOTS,
+    STATE,
+    A,
+    B,
+    Kept,
+    row_of,
+)
 from allpole_backends.numba._threads import run_together, share_rows
 from allpole_backends.numba.stretches._seams import run_in_stretches
-from allpole_backends.numba.stretches._windows import Pass
+from allpole_backends.numba.stretches._windows import Pass, Windows
 
 Copies = list[tuple[int, Kept]]
 """The slots whose arrays a kernel cannot read where they lie, and the part of each to copy."""
@@ -25,6 +36,8 @@ class Launch:
         self.choice, self._layout, self._copies = choice, layout, copies
         self._batch, self._dtype = signature.batch, signature.dtype
         self._rows, self._switches = math.prod(self._batch), signature.filter == "smooth"
+        self.inner_steps = layout.ravel()[INNER_STEPS:][:SLOTS].tolist()
+        self.has_planes = any(self.inner_steps[GRAD_B:])
         self._kernel: Kernel = _carry_state  # An empty block should not wait for a compiler.
         self._space = 0
         if self._rows and signature.x[-1]:
@@ -71,12 +84,18 @@ class Launch:
 
     def _run_in_stretches(self, arrays: tuple[Array, ...], threads: int, tuning: Tuning) -> None:
         with_rows = () if self._switches else (B, A, GRAD_B, GRAD_A)
-        for index in np.ndindex(self._batch):
+        for number, index in enumerate(np.ndindex(self._batch)):
             row = [row_of(each, index, slot in with_rows) for slot, each in enumerate(arrays)]
-            one = Pass(self.choice, row, self._switches)
-            tuning.tell(
-                one.is_backwards, *run_in_stretches(one, threads, tuning.first_probe_samples)
-            )
+            one = Pass(self.choice, row, self.inner_steps, self._switches)
+            if paths := run_in_stretches(one, threads, tuning.first_probe_samples):
+                tuning.tell(one.is_backwards, *paths)
+            elif number + 1 < self._rows:  # Rows that are not cut are quicker side by side.
+                space, sizes = np.empty(self._space, self._dtype), self.choice.sizes
+                self._kernel(arrays, space, self._layout, sizes, number, self._rows)
+                return tuning.tell(one.is_backwards, "uncut, interleaved")
+            else:
+                one.finish(one.run(Windows(0, one.length), one.first_state, alone=True))
+                tuning.tell(one.is_backwards, "uncut")
 
 
 def _carry_state(arrays: Sequence[Array], *_: object) -> None:

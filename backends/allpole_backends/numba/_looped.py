@@ -21,6 +21,7 @@ from allpole_backends.numba._rows import (
 )
 from allpole_backends.numba._tails import end_tails
 from allpole_backends.numba.vectors._memory import advanced, on_stack
+from allpole_backends.numba.vectors._routines import least, most
 
 NAME = "looped"
 _TILE = 256
@@ -68,7 +69,9 @@ def forward(lanes: int, recursive: bool, linear: bool) -> Kernel:
                 k, now = n // hop, length - 1 - n
                 history = advanced(space, now + recursive)
                 if recursive and n % _TILE == 0:
-                    end_tails(history, 0, lags, advanced(x, n), min(_TILE, now + 1, n), peak)
+                    end_tails(
+                        history, 0, lags, advanced(x, n), least(_TILE, now + 1) * (n > 0), peak
+                    )
                 total = _dot(advanced(rows, k * width), history, width)
                 if linear and k + 1 < frames:
                     later = _dot(advanced(rows, (k + 1) * width), history, width)
@@ -105,7 +108,7 @@ def adjoint(lanes: int, recursive: bool, linear: bool) -> Kernel:
             for now in range(length):
                 n = length - 1 - now
                 if recursive and now % _TILE == 0:
-                    ahead = min(max(_TILE, lags), n + 1)
+                    ahead = least(most(_TILE, lags), n + 1)
                     inputs = advanced(grad_y, n + 1 - ahead)
                     end_tails(advanced(grads, now), 0, lags, inputs, ahead * (now > 0), peak)
                 k = n // hop

@@ -1,5 +1,6 @@
 """Allocates a call's results, and launches the kernel that suits the strides of its arrays."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,9 +8,20 @@ from typing import Any
 import numpy as np
 
 from allpole.protocol import Array, Backend, Inputs, Plan, Signature
-from allpole_backends.numba._choice import Tuning, choose
+from allpole_backends.numba._choice import Tuning, choose, reads_planes
 from allpole_backends.numba._launch import Launch
-from allpole_backends.numba._layout import GRAD_Y, A, B, Y, kept_part, lay_out
+from allpole_backends.numba._layout import (
+    GRAD_A,
+    GRAD_B,
+    GRAD_Y,
+    A,
+    B,
+    Y,
+    has_planes,
+    in_planes,
+    kept_part,
+    lay_out,
+)
 from allpole_backends.numba._outputs import allocator_for
 
 _MOST_LAUNCHES = 16
@@ -25,7 +37,7 @@ class KernelPlan(Plan):
         self._rest = np.full(signature.state, self._switches, signature.dtype)
         self._batch = signature.batch
         self._signal_shape = (*self._batch, signature.x[-1])
-        sections = signature.state[: signature.filter == "sections"]
+        sections = signature.state[: signature.is_stacked]
         self._state_shape = (*sections, *self._batch, signature.state[-1])
         most = max(
             math.prod(shape or ()) for shape in (self._signal_shape, signature.b, signature.a)
@@ -60,8 +72,14 @@ class KernelPlan(Plan):
         grad_x, grad_state = np.empty(self._signal_shape, dtype), np.zeros(self._state_shape, dtype)
         wide = launch.choice.sum_type
         allocate, wide = (self._allocate, dtype) if wide is None else (np.zeros, wide)
-        grad_b = allocate(self._state_shape if switches else b.shape, wide) if want_b else None
-        grad_a = allocate(self._state_shape if switches else a.shape, wide) if want_a else None
+        for_b = for_a = allocate
+        if launch.has_planes:  # A gradient lies as its argument does, or autograd would copy it.
+            transposed = functools.partial(in_planes, allocate)
+            for_b, for_a = (
+                transposed if launch.inner_steps[i] else allocate for i in (GRAD_B, GRAD_A)
+            )
+        grad_b = for_b(self._state_shape if switches else b.shape, wide) if want_b else None
+        grad_a = for_a(self._state_shape if switches else a.shape, wide) if want_a else None
         launch.run((*read, grad_state, grad_y, grad_x, grad_b, grad_a), self._tuning)
         if wide is not dtype and wide != dtype:
             with np.errstate(over="ignore", under="ignore"):
@@ -77,24 +95,28 @@ class KernelPlan(Plan):
 
     def _lay_out(self, read: Sequence[Array], grad_y: Array = None, *wants: bool) -> Launch | None:
         signature, back = self.signature, grad_y is not None
-        arrays, copies = [*read, None, grad_y], []
+        arrays, copies, planes = [*read, None, grad_y], [], []
         for slot, array in enumerate(arrays):
             has_rows = slot in (B, A) and not self._switches
             # Rows that repeat along time are one constant row, unless each needs its gradient.
             may_merge = has_rows and not (back and wants[slot - B])
-            if array is not None and (kept := kept_part(array, has_rows, may_merge)):
+            if array is not None and has_rows and reads_planes(signature) and has_planes(array):
+                planes.append(slot)
+            elif array is not None and (kept := kept_part(array, has_rows, may_merge)):
                 arrays[slot] = np.empty(array[kept].shape, self._dtype)  # It stands for the copy.
                 copies.append((slot, kept))
         x, b, a, state = signature.complete(arrays[:4])
         frames = {1 if self._switches else each.shape[-2] for each in (b, a) if each is not None}
-        choice = choose(signature, frames, back, self._tuning)
+        choice = choose(signature, frames, bool(planes), back, self._tuning)
         if choice is None:
             self._tuning.tell(back, "in parts")
             return None
         signal, carried = self._signal_shape, self._state_shape
         placed = [x, b, a, state, arrays[Y] if back else signal, carried]
         if back:
-            sums = (carried, carried) if self._switches else (signature.b, signature.a)
+            sums: list[Array] = [carried, carried] if self._switches else [signature.b, signature.a]
+            for slot in planes if choice.sum_type is None else ():
+                sums[slot - B] = in_planes(np.empty, placed[slot].shape, self._dtype)
             placed += [arrays[GRAD_Y], signal, *sums]
-        layout = lay_out(placed, self._batch, self._dtype, signature.filter == "sections")
+        layout = lay_out(placed, self._batch, self._dtype, signature.is_stacked)
         return Launch(signature, choice, layout, copies)

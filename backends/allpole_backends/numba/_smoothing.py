@@ -21,6 +21,7 @@ from allpole_backends.numba._rows import (
 from allpole_backends.numba._tails import end_tails
 from allpole_backends.numba.vectors._memory import load, on_stack, store, tile_of
 from allpole_backends.numba.vectors._registers import filled_like, where_less
+from allpole_backends.numba.vectors._routines import least
 
 NAME = "smoothing"
 _TILE = 256
@@ -39,7 +40,7 @@ def forward(lanes: int) -> Kernel:
             release, one = load(fetch(rows_of(call, "a", 1), 0, 1), 0, 1), filled_like(attack, 1)
             copy_in(past, rows_of(call, "state", past), 0, 1)
             for begin in range(0, length, _TILE):
-                samples = min(_TILE, length - begin)
+                samples = least(_TILE, length - begin)
                 x_tile, y_tile = fetch(x_rows, begin, samples), target(y_rows, begin)
                 # No tail is ended here: on a zero, the backward pass would take the other branch.
                 value = load(past, 0, 1)
@@ -76,7 +77,7 @@ def adjoint(lanes: int) -> Kernel:
             past, later = fetch(rows_of(call, "state", 1), 0, 1), fetch(grad_state_rows, 0, 1)
             zero, one, kept = filled_like(attack, 0), filled_like(attack, 1), filled_like(attack, 1)
             for begin in range((length - 1) // _TILE * _TILE, -1, -_TILE):
-                samples = min(_TILE, length - begin)
+                samples = least(_TILE, length - begin)
                 x_tile = fetch(x_rows, begin, samples)
                 grad_y_tile = fetch(grad_y_rows, begin, samples)
                 y_tile = fetch_with_past(y_rows, begin, samples, past, 1)

@@ -14,7 +14,7 @@ from allpole_backends.torch._modes import needs_graph, readable, saving_hooks, t
 
 class TorchBackend(DifferentiableBackend):
     def plan_filter(self, signature: Signature) -> Plan:
-        if signature.filter == "sections":  # Each section is differentiated by itself.
+        if signature.is_stacked:  # Each section is differentiated by itself.
             return Plan(self, signature)
         return TorchPlan(self, signature, self._kernel)
 

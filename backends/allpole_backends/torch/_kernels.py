@@ -94,11 +94,16 @@ class KernelCall:
         tensors = []
         for array in arrays:
             if array is not None:
-                # A view may have negative strides, which Torch refuses.
-                array = from_numpy(array.copy() if isinstance(array.base, np.ndarray) else array)
+                # A view may have negative strides, which Torch refuses, or repeat its numbers.
+                is_view = isinstance(array.base, np.ndarray)
+                array = from_numpy(array.copy() if is_view and not _is_transposed(array) else array)
                 array = array if self._device is None else array.to(self._device)
             tensors.append(array)
         return tensors
+
+
+def _is_transposed(array: np.ndarray) -> bool:
+    return array.ndim > 1 and array.flags.writeable and array.mT.flags.c_contiguous
 
 
 def view_on_host(tensor: Tensor) -> np.ndarray | None:

@@ -106,7 +106,7 @@ def test_with_nowhere_to_write_a_cache_it_still_runs():
         {CASE_A}
         import numpy as np
         from allpole_backends.numba import _compile, _unrolled
-        constants = 1, 0, 1, False, False
+        constants = 1, 0, 1, False, False, 0
         kernel = _compile.compile_kernel(_unrolled.forward, constants, np.dtype(float), None)
         print(kernel.stats.cache_path, _compile.compile_kernel.cache_info().misses)
     """

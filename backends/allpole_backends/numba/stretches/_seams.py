@@ -37,7 +37,7 @@ class _Cut(NamedTuple):
 
 @np.errstate(all="ignore")
 def run_in_stretches(row: Pass, threads: int, probe_samples: int) -> list[str]:
-    """Run a pass in stretches if its filter forgets, and else in one piece. Name the paths."""
+    """Run a pass if its filter forgets, and name the paths that it took: none if it did not run."""
     cut = _cut(row, row.lanes)
     warm_up = _find_memory(row, cut, probe_samples)
     if warm_up is not None and (groups := _count_groups(cut.samples // warm_up)) > 1:
@@ -49,8 +49,7 @@ def run_in_stretches(row: Pass, threads: int, probe_samples: int) -> list[str]:
         # In digital silence the ringing is all that there is, so seams would fail.
         if 2 * np.count_nonzero(guesses.any(-1)) >= len(guesses):
             return ["stretches", "repair" * _run_cut(row, cut, warm_up, guesses, threads)]
-    row.finish(row.run(Windows(0, row.length), row.first_state, alone=True))
-    return ["uncut"]
+    return []
 
 
 def _run_cut(row: Pass, cut: _Cut, warm_up: int, guesses: np.ndarray, threads: int) -> bool:

@@ -29,8 +29,13 @@ class Windows(NamedTuple):
 class Pass:
     """States are `(windows, order)`. An adjoint's state is the gradient in the forward state."""
 
-    def __init__(self, choice: Choice, row: Sequence[Array], switches: bool) -> None:
-        """`row` has a flat array or None for each slot. `switches` tells that it is `smooth`."""
+    def __init__(
+        self, choice: Choice, row: Sequence[Array], planes: list[int], switches: bool
+    ) -> None:
+        """`row` has a flat array or None for each slot, and `planes` the step between its planes.
+
+        `switches` tells that the filter is `smooth`.
+        """
         self._choice, self._row, self.is_backwards = choice, row, len(row) == slots.SLOTS
         self.length, hop, self._frames, _ = choice.sizes
         self.hop, self.lanes = hop if self._frames > 1 else 1, choice.lanes
@@ -39,7 +44,9 @@ class Pass:
         self._is_linear = self.is_backwards or not switches
         # As a share of a stretch. Where ringing is computed, a probe and a check each take as long.
         self.longest_warm_up = 0.25 if self._is_linear else 1.0
-        sums = zip((GRAD_B, GRAD_A), row[GRAD_B:], choice.widths, strict=False)
+        widths = zip((B, A, GRAD_B, GRAD_A), 2 * choice.widths, strict=True)
+        self._planes, self._row_steps = planes, [1 if planes[slot] else n for slot, n in widths]
+        sums = zip((GRAD_B, GRAD_A), row[GRAD_B:], self._row_steps[2:], strict=False)
         self._sums = [(slot, total, width) for slot, total, width in sums if total is not None]
         self._stretch_samples, self._count = self.length + 1, 0
 
@@ -103,19 +110,25 @@ class Pass:
 
     def _launch(self, windows: Windows, states: np.ndarray, given: Places, alone: bool) -> Array:
         row, (start, spacing), (_, samples, number, _) = self._row, self._place(windows), windows
-        frame, frames, (taps, poles) = self._frame(start), self._frame(spacing), self._choice.widths
+        frame, frames = self._frame(start), self._frame(spacing)
         places: Places = {slot: (array, start, spacing) for slot, array in enumerate(row)}
-        places[B] = row[B], frame * taps, frames * taps
-        places[A] = row[A], frame * poles, frames * poles
+        for slot, step in zip((B, A), self._row_steps, strict=False):
+            places[slot] = row[slot], frame * step, frames * step
         places[STATE] = places[CARRIED] = (carried := states.copy()).ravel(), 0, self.order
         if self.is_backwards:
             places[STATE] = self._past(start, spacing, number).ravel(), 0, self.order
             places[GRAD_B] = places[GRAD_A] = None, 0, 0
         arrays, firsts, steps = zip(*(places | given).values(), strict=True)
-        layout = slots.table((0 if a is None else a.nbytes for a in arrays), [], [[number, *steps]])
+        sizes_bytes = (0 if array is None else array.nbytes for array in arrays)
+        layout = slots.table(sizes_bytes, self._planes, [[number, *steps]])
         arrays = tuple(None if a is None else a[i:] for a, i in zip(arrays, firsts, strict=True))
         frames_left = self._frames - self._frame(start + max(spacing, 0) * (number - 1))
-        sizes = samples, self.hop if self._frames > 1 else samples, frames_left, taps + poles
+        sizes = (
+            samples,
+            self.hop if self._frames > 1 else samples,
+            frames_left,
+            self._choice.sizes[3],
+        )
         kernel, space = self._choice.compile(alone)
         kernel(arrays, np.empty(space, self.dtype), layout, sizes, 0, number)
         return carried

@@ -15,7 +15,7 @@ from numba.extending import NativeValue, models, register_model, unbox
 from allpole_backends.numba.vectors._registers import Pack, operation, shuffle, vector_type
 
 _INDEX = ir.IntType(64)
-_CACHE_LINE_BYTES = 64
+VECTOR_BYTES, _CACHE_LINE_BYTES = 32, 64
 _READ_SOON = (0, 3, 1)  # The options of LLVM's prefetch.
 _ANY_ARRAY, _MOST_AXES = types.float64[:], 64
 
@@ -57,7 +57,14 @@ def _entries(builder: Any, tile: Tile, pointer: Any, index: Any, steps: Any, wid
 
 @operation
 def tile_of(pointer: Tile, lanes: Any) -> Any:
-    return Tile(pointer.dtype, lanes.literal_value), lambda builder, value, _: value
+    """Group numbers into entries of a constant number of `lanes`, or as those of another tile."""
+    count = lanes.lanes if isinstance(lanes, Tile) else lanes.literal_value
+    return Tile(pointer.dtype, count), lambda builder, value, _: value
+
+
+@operation
+def widest(pointer: Tile) -> Any:
+    return Tile(pointer.dtype, 8 * VECTOR_BYTES // pointer.dtype.bitwidth), lambda _, value: value
 
 
 def reserve(builder: Any, like: Any, numbers: int) -> Any:
@@ -156,6 +163,36 @@ def store_backwards(tile: Tile, index: Any, pack: Pack) -> Any:
     return _storer(tile, pack, range(-1, -1 - pack.count, -1))
 
 
+def _pieces(tile: Tile) -> tuple[int, list[int]]:
+    """Cover an entry with vectors that a processor has. The last may overlap the one before."""
+    width = min(1 << tile.lanes.bit_length() - 1, 8 * VECTOR_BYTES // tile.dtype.bitwidth)
+    return width, [min(place, tile.lanes - width) for place in range(0, tile.lanes, width)]
+
+
+def _across(builder: Any, tile: Tile, pointer: Any, index: Any) -> list[Any]:
+    (width, places), first = _pieces(tile), builder.mul(index, _INDEX(tile.lanes))
+    return [
+        _vector_at(builder, tile, pointer, builder.add(first, _INDEX(i)), width) for i in places
+    ]
+
+
+@operation
+def load_across(tile: Tile, index: Any) -> Any:
+    """Load one entry of any size. As one odd vector, LLVM would take it apart in a loop."""
+    width, places = _pieces(tile)
+    pack = Pack(tile.dtype, len(places), width)
+    return pack, lambda b, *where: [b.load(each, align=1) for each in _across(b, tile, *where)]
+
+
+@operation
+def store_across(tile: Tile, index: Any, pack: Pack) -> Any:
+    def emit(builder: Any, pointer: Any, entry: Any, vectors: list[Any]) -> None:
+        for vector, place in zip(vectors, _across(builder, tile, pointer, entry), strict=True):
+            builder.store(vector, place, align=1)
+
+    return types.none, emit
+
+
 def _transposed(builder: Any, dtype: Any, vectors: list[Any]) -> list[Any]:
     """Transpose the square of the vectors' lower halves, and that of their upper halves.
 
@@ -177,13 +214,21 @@ def _transposed(builder: Any, dtype: Any, vectors: list[Any]) -> list[Any]:
     return vectors
 
 
-def _line_numbers(tile: Tile) -> int:
+def line_numbers(tile: Tile) -> int:
     return 8 * _CACHE_LINE_BYTES // tile.dtype.bitwidth
 
 
+def _prefetch(builder: Any, pointer: Any, index: Any) -> None:
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    address = builder.bitcast(builder.gep(pointer, [index]), cgutils.voidptr_t)
+    builder.call(function, [address, *map(cgutils.int32_t, _READ_SOON)])
+
+
 @operation
-def numbers_in_a_line(tile: Tile) -> Any:
-    return types.int64, lambda builder, _: _INDEX(_line_numbers(tile))
+def prefetch(pointer: Tile, index: Any) -> Any:
+    """Ask for a number's cache line. Any address is harmless."""
+    return types.none, _prefetch
 
 
 def _blocks(
@@ -197,13 +242,10 @@ def _blocks(
     side, data = tile.lanes // 2, builder.gep(data, [index])
     offsets = (builder.load(builder.gep(starts, [_INDEX(lane)])) for lane in range(2 * side))
     rows = [builder.gep(data, [offset]) for offset in offsets]
-    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-    prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     with builder.if_then(cgutils.is_not_null(builder, ahead)):
         for row in rows:
-            address = builder.bitcast(builder.gep(row, [ahead]), cgutils.voidptr_t)
-            builder.call(prefetch, [address, *map(cgutils.int32_t, _READ_SOON)])
-    for first in range(0, _line_numbers(tile), side) if side else ():
+            _prefetch(builder, row, ahead)
+    for first in range(0, line_numbers(tile), side) if side else ():
         entries = _entries(builder, tile, pointer, index, range(first, first + side), tile.lanes)
         yield entries, [_vector_at(builder, tile, row, _INDEX(first), side) for row in rows]
 

@@ -86,7 +86,9 @@ def operation(describe: Callable[..., tuple[Any, Callable[..., Any]]]) -> Any:
         return result(types.StarArgTuple.from_types(argument_types)), generate
 
     typer.__name__, typer.__doc__ = describe.__name__, describe.__doc__
-    return intrinsic(prefer_literal=True)(typer)
+    made = intrinsic(prefer_literal=True)(typer)
+    made.describe = describe
+    return made
 
 
 def _add(builder: Any, dtype: Any, left: Any, right: Any) -> Any:
@@ -184,6 +186,23 @@ def joined(first: Pack, second: Pack) -> Any:
 def pushed(newest: Pack, history: Pack) -> Any:
     """Put one vector in front of a history, and drop its oldest."""
     return history, lambda builder, first, rest: (first + rest)[: history.count]
+
+
+@operation
+def shifted_in(number: Pack, pack: Pack) -> Any:
+    """Move one vector's numbers up a lane, and put a single number in the first."""
+
+    def emit(builder: Any, single: list[Any], vectors: list[Any]) -> Any:
+        spread = shuffle(builder, pack.dtype, single[0], single[0], [0] * pack.width)
+        places = [pack.width, *range(pack.width - 1)]
+        return [shuffle(builder, pack.dtype, vectors[0], spread, places)]
+
+    return pack, emit
+
+
+@operation
+def without_first(pack: Pack) -> Any:
+    return pack.resized(pack.count - 1), lambda builder, vectors: vectors[1:]
 
 
 @operation
