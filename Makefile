@@ -52,6 +52,9 @@ bench: .venv-bench/installed
 	.venv-bench/bin/python benchmarks/kernels.py --json benchmarks/results/kernels.json
 	.venv-bench/bin/python benchmarks/peers.py --json benchmarks/results/peers.json
 	.venv-bench/bin/python benchmarks/drop_ins.py --json benchmarks/results/drop_ins.json
+	.venv-bench/bin/python benchmarks/calls.py --json benchmarks/results/calls.json
+	.venv-bench/bin/python benchmarks/steps.py --json benchmarks/results/steps.json
+	.venv-bench/bin/python benchmarks/cliffs.py --json benchmarks/results/cliffs.json
 	.venv-bench/bin/python benchmarks/plugins.py --json benchmarks/results/plugins.json
 	.venv-bench/bin/python benchmarks/revision.py --json benchmarks/results/revision.json
 

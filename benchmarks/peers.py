@@ -1,9 +1,12 @@
 """Time allpole against torchlpc, philtorch, torchaudio and torchcomp, through autograd.
 
-`make bench` builds an environment with the peers and runs this.
+`make bench` builds an environment with the peers and runs this. At large sizes much of a peer's time
+goes to page faults, so the steps are also timed in a second process whose glibc keeps freed memory.
 """
 
+import json
 import os
+from unittest import mock
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -26,11 +29,13 @@ from _measure import (
     make_parser,
     peak_resident_bytes,
     print_table,
+    run_python,
     time_in_turn,
 )
 from _shapes import CONTROL_RATE, SAMPLE_RATE, Shape
 
 PACKAGES = ["torch", "numba", "torchlpc-wheels", "philtorch", "torchaudio", "torchcomp"]
+KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**36)}
 Filter = Callable[..., torch.Tensor]
 
 
@@ -126,7 +131,7 @@ def use_threads(count: int) -> None:
     torch.set_num_threads(count)
 
 
-def measure(contest: Contest, rounds: int) -> dict[str, Any]:
+def measure(contest: Contest, rounds: int, steps_only: bool = False) -> dict[str, Any]:
     leaves = [torch.tensor(array, requires_grad=True) for array in contest.inputs]
     plain, grad_y = [t.detach() for t in leaves], torch.from_numpy(contest.shape.signal(1))
     filters = {"allpole": contest.ours, **contest.peers}
@@ -142,6 +147,8 @@ def measure(contest: Contest, rounds: int) -> dict[str, Any]:
             check_agreement(f"{contest.label}, {name}", mine, theirs, tolerance)
 
     steps = {name: partial(step, function) for name, function in filters.items()}
+    if steps_only:
+        return time_in_turn(steps, rounds=rounds)
     forwards = {name: partial(function, *plain) for name, function in filters.items()}
     result = {
         "label": contest.label,
@@ -172,6 +179,7 @@ def table_row(result: dict[str, Any]) -> list[str]:
         format_time(one["allpole"]),
         f"{format_time(one[peer])}, {peer}",
         f"{speedup(one):.1f}x",
+        f"{speedup(result['kept_memory_step_s']):.1f}x",
         f"{speedup(result['forward_s']):.1f}x",
         f"{format_time(two['allpole'])}, {speedup(two):.1f}x",
         " / ".join(format_megabytes(peaks[name]) for name in ("allpole", peer)),
@@ -182,12 +190,20 @@ def draw_chart(results: list[dict[str, Any]], path: Path) -> None:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(8, 4.6), layout="constrained")
+    figure = Figure(figsize=(8, 6), layout="constrained")
     axes = figure.subplots()
-    ratios = [speedup(result["step_s"]) for result in results]
-    bars = axes.barh([result["label"].replace("`", "") for result in results], ratios)
-    axes.bar_label(bars, [f"{ratio:.1f}x" for ratio in ratios], padding=3)
-    axes.set(xscale="log", xlim=(1, 3 * max(ratios)), xlabel="times as fast as the fastest peer")
+    places, kinds = (
+        range(len(results)),
+        {"step_s": "as installed", "kept_memory_step_s": "memory kept"},
+    )
+    for shift, (key, name) in zip((-0.2, 0.2), kinds.items(), strict=True):
+        ratios = [speedup(result[key]) for result in results]
+        bars = axes.barh([place + shift for place in places], ratios, 0.4, label=name)
+        axes.bar_label(bars, [f"{ratio:.1f}x" for ratio in ratios], padding=3, fontsize="small")
+    axes.set_yticks(places, [result["label"].replace("`", "") for result in results])
+    most = max(speedup(result[key]) for result in results for key in kinds)
+    axes.set(xscale="log", xlim=(1, 3 * most), xlabel="times as fast as the fastest peer")
+    axes.legend(loc="lower right")
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set_title("Forward plus backward, one thread")
     axes.invert_yaxis()
@@ -200,14 +216,24 @@ def main() -> None:
     parser.add_argument("--chart", type=Path, help="draw the ratios here, as SVG or PNG")
     parser.add_argument("--only", default="", help="run the rows whose label holds this text")
     parser.add_argument("--rounds", type=int, default=11, help="turns that each library takes")
+    parser.add_argument("--steps-only", action="store_true", help="print only the steps' times")
     options = parser.parse_args()
     os.environ.pop("ALLPOLE_NUM_THREADS", None)  # Torch's setting decides, as for the peers.
+    chosen = (contest for contest in contests() if options.only in contest.label)
+    if options.steps_only:
+        return print(json.dumps([measure(each, options.rounds, True) for each in chosen]))
 
     machine = hardware(PACKAGES)
     print(f"Forward plus backward through autograd. {machine}\n", flush=True)
-    results = [measure(c, options.rounds) for c in contests() if options.only in c.label]
-    header = ["batch x samples x order", "allpole", "fastest peer", "ratio", "forward alone"]
-    print_table([*header, "two threads", "peak MB, allpole / peer"], map(table_row, results))
+    results = [measure(contest, options.rounds) for contest in chosen]
+    with mock.patch.dict(os.environ, KEEP_MEMORY):
+        same = f"--only={options.only}", f"--rounds={options.rounds}"
+        printed, _ = run_python(__file__, "--steps-only", *same)
+    for result, times in zip(results, json.loads(printed.splitlines()[-1]), strict=True):
+        result["kept_memory_step_s"] = times
+    header = ["batch x samples x order", "allpole", "fastest peer", "ratio", "memory kept"]
+    header += ["forward alone", "two threads", "peak MB, allpole / peer"]
+    print_table(header, map(table_row, results))
     finish(options.json, {"hardware": machine, "results": results})
     if options.chart:
         draw_chart(results, options.chart)

@@ -41,7 +41,7 @@ from _shapes import Shape
 RELEASE, OTHER_NAME = "aa5ea08", "revision"
 LONG = 1_323_000
 NO_SLOWER, SHORT_BLOCK = 0.95, 1 / 1.1  # Two timings of the same code differ by up to 5%.
-LEAST_THREAD_GAIN, MOST_MEMORY, MOST_COMPILE_TIME = 1.5, 1.1, 1.5
+LEAST_THREAD_GAIN, MOST_MEMORY, MOST_COMPILE_TIME = 1.5, 1.1, 2 / 3
 FIRST_STEP = """
 import os, sys, time
 os.environ["NUMBA_CACHE_DIR"] = sys.argv[1]
@@ -199,8 +199,8 @@ def main() -> None:
         chosen = (job for job in jobs() if re.search(options.only, job.label))
         tables = [[compare(job, other, options.rounds, misses) for job in chosen]]
         if not options.only:
-            shapes = Shape(1, 256, 2, "float32"), Shape(1, LONG, 6, "float64", 441)
-            shapes += (Shape(16, 24_000, 48, "float32", 240),)
+            shapes = [Shape(1, 256, 2, "float32"), Shape(34, 6_000, 2, "float32")]
+            shapes += [Shape(1, 240_000, 22, "float32", 240), Shape(16, 24_000, 48, "float32", 240)]
             tables.append([compile_times(shape, Path(name), misses) for shape in shapes])
     for table in tables:
         print_rows(table, digits=3)

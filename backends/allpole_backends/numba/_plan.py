@@ -112,7 +112,7 @@ class KernelPlan(Plan):
             self._tuning.tell(back, "in parts")
             return None
         signal, carried = self._signal_shape, self._state_shape
-        placed = [x, b, a, state, arrays[Y] if back else signal, carried]
+        placed: list[Array] = [x, b, a, state, arrays[Y] if back else signal, carried]
         if back:
             sums: list[Array] = [carried, carried] if self._switches else [signature.b, signature.a]
             for slot in planes if choice.sum_type is None else ():

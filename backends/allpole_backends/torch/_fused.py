@@ -10,25 +10,44 @@ from allpole_backends.torch import _kernels, _operators
 from allpole_backends.torch._differentiable import DifferentiableBackend
 from allpole_backends.torch._kernels import Filter, Gradients, KernelCall
 from allpole_backends.torch._modes import needs_graph, readable, saving_hooks, transforming
+from allpole_backends.torch._stacks import sections_of
+
+_MOST_PLANS = 16
 
 
 class TorchBackend(DifferentiableBackend):
+    def __init__(self, kernel: str | None = "torch") -> None:
+        super().__init__(kernel)
+        self._plans: dict[Signature, Plan] = {}  # For the parts of a stacked filter.
+
     def plan_filter(self, signature: Signature) -> Plan:
-        if signature.is_stacked:  # Each section is differentiated by itself.
-            return Plan(self, signature)
         return TorchPlan(self, signature, self._kernel)
 
     def run_filter(self, name: FilterName, inputs: Inputs, timing: Timing, want_state: bool) -> Any:
-        return self.plan_filter(Signature.of(name, inputs, timing)).run(inputs, want_state)
+        signature = Signature.of(name, inputs, timing)
+        if not readable(inputs):  # Its shapes may be symbols.
+            return self.plan_filter(signature).run(inputs, want_state)
+        if (plan := self._plans.get(signature)) is None:
+            if len(self._plans) >= _MOST_PLANS:
+                self._plans.clear()
+            plan = self._plans[signature] = self.plan_filter(signature)
+        return plan.run(inputs, want_state)
+
+    def sections(
+        self, x: Tensor, b: Tensor, a: Tensor, state: Tensor, timing: Timing, want_state: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """Each section is differentiated by itself."""
+        states = []
+        for section in zip(sections_of(b), sections_of(a), state.unbind(), strict=True):
+            x, final = self.run_filter("iir", (x, *section), timing, want_state)
+            states.append(final)
+        return x, torch.stack(states) if want_state else None
 
     def forward(self, x: Tensor, a: Tensor, state: Tensor, timing: Timing) -> Tensor:
         return self.run_filter("forward", (x, None, a, state), timing, False)[0]
 
     def fir(self, x: Tensor, b: Tensor, state: Tensor, timing: Timing) -> Tensor:
         return self.run_filter("fir", (x, b, None, state), timing, False)[0]
-
-    def iir(self, x: Tensor, b: Tensor, a: Tensor, state: Tensor, timing: Timing) -> Tensor:
-        return self.run_filter("iir", (x, b, a, state), timing, False)[0]
 
     def adjoint(
         self, grad_y: Tensor, a: Tensor, y: Tensor, state: Tensor, timing: Timing, want_a: bool
@@ -45,10 +64,14 @@ class TorchPlan(Plan):
     def __init__(self, backend: TorchBackend, signature: Signature, kernel: str | None) -> None:
         super().__init__(backend, signature)
         self._filter = self._traced = Filter(signature.filter, signature.timing, kernel)
+        self._is_stacked = signature.is_stacked
         self._calls: dict[tuple[object, int], KernelCall] = {}
 
     def run(self, inputs: Inputs, want_state: bool) -> tuple[Array, Array | None]:
-        if transforming():
+        is_transformed = transforming()
+        if self._is_stacked and (is_transformed or not readable(inputs) or needs_graph(inputs)):
+            return super().run(inputs, want_state)
+        if is_transformed:
             return self._general(inputs[0]).run(inputs, want_state)
         if not readable(inputs):
             y = _operators.run(self._traced, inputs)
