@@ -1,16 +1,16 @@
 """Time allpole against torchlpc, philtorch, torchaudio and torchcomp, through autograd.
 
-`make bench` builds an environment with the peers and runs this. At large sizes much of a peer's time
-goes to page faults, so the steps are also timed in a second process whose glibc keeps freed memory.
+`make bench` builds an environment with the peers and runs this. Page faults take much of a peer's
+time at large sizes, so the steps are timed again in a process whose glibc keeps freed memory.
 """
 
 import json
 import os
-from unittest import mock
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import philtorch.lpv
 import philtorch.lti
