@@ -11,6 +11,10 @@ class RangeError(ArgumentError, AssertionError):
     """A value is out of its range, which torchcomp asserts."""
 
 
+class ShapeError(ArgumentError, AssertionError):
+    """Shapes do not suit each other, which torchlpc asserts."""
+
+
 class TensorError(ArgumentError, RuntimeError):
     """Tensors do not suit each other, which Torch reports as a RuntimeError."""
 

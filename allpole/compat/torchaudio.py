@@ -1,34 +1,53 @@
 """The recursive filters of `torchaudio.functional`, with its signatures and results.
 
 Waveforms are `(..., time)` tensors. Frequencies are in hertz and gains in decibels, each a number
-or a tensor of one element. Every biquad clamps its output to -1 to 1, as the original does.
+or a tensor of one element. The biquads and `deemphasis` clamp their output to -1 to 1, as the
+originals do.
 """
 
+import math
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from allpole import design
 from allpole._dispatch import is_eager, is_transforming
 from allpole._errors import ArgumentError
 from allpole._filters import iir
 from allpole.compat._errors import AxisError, TensorError
+from allpole.compat._formulas import Formula, cookbook, normalised, one_pole, resonator
+from allpole.compat._settings import coefficients
 from allpole.compat._tensors import check_tensor, like
 
 __all__ = [
     "allpass_biquad",
+    "band_biquad",
     "bandpass_biquad",
     "bandreject_biquad",
     "bass_biquad",
     "biquad",
+    "deemph_biquad",
+    "deemphasis",
     "equalizer_biquad",
     "filtfilt",
     "highpass_biquad",
     "lfilter",
     "lowpass_biquad",
+    "riaa_biquad",
     "treble_biquad",
 ]
+
+# For each sample rate, torchaudio's fit of a high shelf: its midpoint in hertz, dB and slope.
+_DEEMPHASIS_SHELVES = {44100: (5283, -9.477, 0.4845), 48000: (5356, -9.62, 0.479)}
+# For each sample rate, its fit of the RIAA curve: two zeros and two poles.
+_RIAA_ROOTS = {
+    44100: (-0.2014898, 0.923382, 0.7083149, 0.9924091),
+    48000: (-0.1766069, 0.932159, 0.7396325, 0.993133),
+    88200: (-0.1168735, 0.9648312, 0.8590646, 0.9964002),
+    96000: (-0.1141486, 0.9676817, 0.8699137, 0.9966946),
+}
+_RIAA_UNITY_HZ = 1000
 
 
 def lfilter(
@@ -69,14 +88,25 @@ def filtfilt(waveform: Tensor, a_coeffs: Tensor, b_coeffs: Tensor, clamp: bool =
     return _finish(iir(iir(x, b, a).flip(-1), b, a).flip(-1), waveform, a_coeffs, clamp)
 
 
+def deemphasis(waveform: Tensor, coeff: Any = 0.97) -> Tensor:
+    """Undo a pre-emphasis: `y[n] = waveform[n] + coeff * y[n-1]`, and then clamp.
+
+    `waveform` is `(..., time)`, and `coeff` is a number or a tensor of one element.
+
+    Examples
+    --------
+    >>> deemphasis(torch.tensor([1.0, 0, 0]), 0.5)
+    tensor([1.0000, 0.5000, 0.2500])
+    """
+    return _filtered(one_pole, waveform, coeff=coeff)
+
+
 def biquad(waveform: Tensor, b0: Any, b1: Any, b2: Any, a0: Any, a1: Any, a2: Any) -> Tensor:
     """Run the second-order filter with these coefficients.
 
     `waveform` is `(..., time)`, and each coefficient is a number or a tensor of one element.
     """
-    values = _scalars(waveform, b0=b0, b1=b1, b2=b2, a0=a0, a1=a1, a2=a2)
-    b, a = torch.stack(values).chunk(2)
-    return lfilter(waveform, a, b).to(waveform.dtype)
+    return _filtered(normalised, waveform, b0=b0, b1=b1, b2=b2, a0=a0, a1=a1, a2=a2)
 
 
 def lowpass_biquad(waveform: Tensor, sample_rate: int, cutoff_freq: Any, Q: Any = 0.707) -> Tensor:
@@ -93,6 +123,18 @@ def highpass_biquad(waveform: Tensor, sample_rate: int, cutoff_freq: Any, Q: Any
     `waveform` is `(..., time)`. `sample_rate` and `cutoff_freq` are in hertz.
     """
     return _designed("highpass", waveform, sample_rate, cutoff_freq, Q)
+
+
+def band_biquad(
+    waveform: Tensor, sample_rate: int, central_freq: Any, Q: Any = 0.707, noise: bool = False
+) -> Tensor:
+    """Run a two-pole resonator, whose bandwidth is `central_freq / Q`.
+
+    `waveform` is `(..., time)`. `sample_rate` and `central_freq` are in hertz. A tone at the centre
+    keeps its level, or with `noise`, white noise does.
+    """
+    formula = partial(resonator, noise)
+    return _filtered(formula, waveform, sample_rate=sample_rate, frequency=central_freq, Q=Q)
 
 
 def bandpass_biquad(
@@ -136,7 +178,7 @@ def equalizer_biquad(
 
     `waveform` is `(..., time)`. `sample_rate` and `center_freq` are in hertz, and `gain` in dB.
     """
-    return _designed("peaking", waveform, sample_rate, center_freq, Q, gain)
+    return _designed("peaking", waveform, sample_rate, center_freq, Q, gain=gain)
 
 
 def bass_biquad(
@@ -146,7 +188,7 @@ def bass_biquad(
 
     `waveform` is `(..., time)`. `sample_rate` and `central_freq` are in hertz, and `gain` in dB.
     """
-    return _designed("lowshelf", waveform, sample_rate, central_freq, Q, gain)
+    return _designed("lowshelf", waveform, sample_rate, central_freq, Q, gain=gain)
 
 
 def treble_biquad(
@@ -156,27 +198,53 @@ def treble_biquad(
 
     `waveform` is `(..., time)`. `sample_rate` and `central_freq` are in hertz, and `gain` in dB.
     """
-    return _designed("highshelf", waveform, sample_rate, central_freq, Q, gain)
+    return _designed("highshelf", waveform, sample_rate, central_freq, Q, gain=gain)
 
 
-def _designed(
-    kind: Any, waveform: Tensor, sample_rate: Any, frequency: Any, q: Any, gain: Any = None
-) -> Tensor:
-    frequency, q, rate = _scalars(waveform, frequency=frequency, Q=q, sample_rate=sample_rate)
-    gain_db = None if gain is None else _scalars(waveform, gain=gain)[0]
-    b, a = design.biquad(kind, frequency / rate, sample_rate=1, q=q, gain_db=gain_db)
-    return _clamped(iir(waveform, b, a)).to(waveform.dtype)
+def deemph_biquad(waveform: Tensor, sample_rate: int) -> Tensor:
+    """Undo the treble boost of a pre-emphasised CD or DAT.
+
+    `waveform` is `(..., time)`, and `sample_rate` is 44100 or 48000.
+    """
+    rate, (frequency, gain_db, slope) = _look_up(_DEEMPHASIS_SHELVES, sample_rate)
+    amplitude = 10 ** (gain_db / 40)
+    q = 1 / math.sqrt(2 + (amplitude + 1 / amplitude) * (1 / slope - 1))
+    return _designed("highshelf", waveform, rate, frequency, q, gain=gain_db)
 
 
-def _scalars(waveform: Tensor, **values: Any) -> list[Tensor]:
-    tensors = [like(value, check_tensor("waveform", waveform)) for value in values.values()]
-    for name, tensor in zip(values, tensors, strict=True):
-        if tensor.numel() != 1:
-            raise TensorError(
-                f"{name} has shape {tuple(tensor.shape)}, but must be one number; for a batch of "
-                "filters use allpole.design.biquad and allpole.iir"
-            )
-    return [tensor.reshape(()) for tensor in tensors]
+def riaa_biquad(waveform: Tensor, sample_rate: int) -> Tensor:
+    """Apply the RIAA curve for playing a record, with a gain of 1 at 1 kHz.
+
+    `waveform` is `(..., time)`, and `sample_rate` is 44100, 48000, 88200 or 96000.
+    """
+    rate, (z1, z2, p1, p2) = _look_up(_RIAA_ROOTS, sample_rate)
+    cosine = math.cos(2 * math.pi * _RIAA_UNITY_HZ / rate)
+    # The squared distance from each root to that frequency on the unit circle.
+    dz1, dz2, dp1, dp2 = [1 - 2 * root * cosine + root * root for root in (z1, z2, p1, p2)]
+    gain = math.sqrt(dp1 * dp2 / (dz1 * dz2))
+    return biquad(waveform, gain, -gain * (z1 + z2), gain * z1 * z2, 1, -(p1 + p2), p1 * p2)
+
+
+def _look_up(table: dict[int, Any], sample_rate: Any) -> tuple[int, Any]:
+    for rate, entry in table.items():
+        if sample_rate == rate:  # A tensor can equal a key, but has another hash.
+            return rate, entry
+    raise ArgumentError(
+        f"sample_rate is {sample_rate!r}, but this filter is defined only at "
+        f"{', '.join(map(str, table))} Hz; resample the waveform to one of them"
+    )
+
+
+def _designed(kind: str, waveform: Tensor, rate: Any, hz: Any, q: Any, **gain: Any) -> Tensor:
+    return _filtered(partial(cookbook, kind), waveform, sample_rate=rate, frequency=hz, Q=q, **gain)
+
+
+def _filtered(formula: Formula, waveform: Tensor, **settings: Any) -> Tensor:
+    if check_tensor("waveform", waveform).ndim == 0:
+        raise AxisError("waveform is a scalar; expected (..., time)")
+    b, a = coefficients(formula, waveform, settings)
+    y = _clamped(iir(waveform, b, a))
+    return y if y.dtype == waveform.dtype else y.to(waveform.dtype)
 
 
 def _prepare(x: Tensor, a: Tensor, b: Tensor, batching: bool) -> tuple[Tensor, Tensor, Tensor]:

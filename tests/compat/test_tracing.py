@@ -28,6 +28,8 @@ def arguments(seed):
 
 
 def designed(name, x, b, a, sos, c):
+    if name in ("deemph_biquad", "riaa_biquad"):
+        return getattr(torchaudio, name)(x, 44100)
     settings = (1000 * c[0], 6 * c[1]) if name == "equalizer_biquad" else (10 * c[0],)
     return getattr(torchaudio, name)(x, 8000, *settings)
 
@@ -36,6 +38,7 @@ CALLS = {
     "sample_wise_lpc": lambda x, b, a, sos, c: joined(
         compat.sample_wise_lpc(x, a[1:].expand(2, 50, 2), x[:, :2], True)
     ),
+    "linear_recurrence": lambda x, b, a, sos, c: compat.linear_recurrence(x.sin(), x, c),
     "lfilter": lambda x, b, a, sos, c: compat.lfilter(b, a, x),
     "lfilter with zi": lambda x, b, a, sos, c: joined(compat.lfilter(b, a[:2], x, zi=x[:, :2])),
     "sosfilt": lambda x, b, a, sos, c: compat.sosfilt(sos, x),
@@ -51,6 +54,7 @@ CALLS = {
     "torchaudio lfilter": lambda x, b, a, sos, c: torchaudio.lfilter(4 * x, a, b),
     "torchaudio bank": lambda x, b, a, sos, c: torchaudio.lfilter(x, sos[:, 3:], sos[:, :3]),
     "torchaudio filtfilt": lambda x, b, a, sos, c: torchaudio.filtfilt(x, a, b),
+    "deemphasis": lambda x, b, a, sos, c: torchaudio.deemphasis(x, c[0]),
     "biquad": lambda x, b, a, sos, c: torchaudio.biquad(x, *b.unbind(), *a.unbind()),
     **{name: partial(designed, name) for name in torchaudio.__all__ if name.endswith("_biquad")},
     "avg": lambda x, b, a, sos, c: torchcomp.avg(x, c),
