@@ -1,0 +1,1 @@
+"""The programs whose training steps `steps.py` times."""
