@@ -150,7 +150,9 @@ def choose(
             lone, interleaves = (_looped, b is None, linear), False
         if not (taps or per_sample) and poles >= _blocked.MIN_ORDER:
             wide, interleaves = (_blocked, linear), True
-        if (per_sample or has_ramps) and width * dtype.itemsize > _MAX_INTERLEAVED_ROW_BYTES * hop:
+        if (
+            per_sample or has_ramps
+        ) and width * dtype.itemsize > _MAX_INTERLEAVED_ROW_BYTES * hop**2:
             interleaves = False
         scans = per_sample and not summed and length >= _first_order.MIN_SAMPLES
         if scans and (taps, poles, dtype) == (0, 1, np.float32):
