@@ -14,7 +14,6 @@ import numba
 import numpy as np
 import scipy.signal
 import torch
-import torchaudio.functional
 from torch import Tensor
 
 import allpole
@@ -190,6 +189,8 @@ def streamed(name: str, order: int) -> tuple[Call, Call]:
 
 
 def short_biquad(name: str, *settings: float) -> tuple[Call, Call]:
+    import torchaudio.functional  # It does not load beside a CPU build of Torch.
+
     x = 0.1 * torch.randn(1, BLOCK, generator=torch.Generator().manual_seed(0))
     ours, theirs = getattr(allpole.compat.torchaudio, name), getattr(torchaudio.functional, name)
     return lambda: [ours(x, RATE, *settings)], lambda: [theirs(x, RATE, *settings)]
@@ -243,7 +244,11 @@ def main() -> None:
     print(hardware(["torch", "numba", "scipy", "torchaudio"]), end="\n\n", flush=True)
     results, rows, misses = {}, [], []
     for label, against, target, make in chosen:
-        call, yardstick = make()
+        try:
+            call, yardstick = make()
+        except (ImportError, OSError) as error:
+            misses.append(f"{label}, which could not be timed ({error})")
+            continue
         for ours, theirs in zip(call(), yardstick(), strict=True):
             check_agreement(label, ours, theirs, TOLERANCE)
         times = time_in_turn({"call": call, "yardstick": yardstick}, rounds=9)
