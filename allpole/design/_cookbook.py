@@ -1,9 +1,12 @@
 """The biquads of Robert Bristow-Johnson's Audio EQ Cookbook."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
-from allpole._core.arrays import on_own_device
+import numpy as np
+
+from allpole._core.arrays import library_of, on_own_device
 from allpole._core.operands import (
     Namespace,
     as_operands,
@@ -12,9 +15,10 @@ from allpole._core.operands import (
     check_sample_rate,
     clamp,
     common_shape,
-    namespace_of,
 )
 from allpole._errors import ArgumentError
+from allpole.design._arrays import cpu_views
+from allpole.design._bilinear import KINDS_WITH_GAIN, SHELVES, Bilinear, amplitude_of, into_triangle
 from allpole.protocol import Array
 
 Kind = Literal[
@@ -29,10 +33,6 @@ Kind = Literal[
     "highshelf",
 ]
 _KINDS = get_args(Kind)
-_SHELVES = ("lowshelf", "highshelf")
-_KINDS_WITH_GAIN = ("peaking", *_SHELVES)
-
-Polynomial = tuple[Array, Array, Array]
 
 
 @on_own_device
@@ -90,39 +90,41 @@ def biquad(
     given = {name: value for name, value in widths.items() if value is not None}
     _check_options(kind, list(given), has_gain=gain_db is not None)
     width_name, width = next(iter(given.items())) if given else ("q", math.sqrt(0.5))
-    named = {
-        "frequency_hz": frequency_hz,
-        width_name: width,
-        "gain_db": 0 if gain_db is None else gain_db,
-    }
-    xp, arrays = as_operands(real=True, **named)
-    common_shape("shapes", {name: array.shape for name, array in zip(named, arrays, strict=True)})
-    frequency_hz, width, gain_db = arrays
-
+    named = {"frequency_hz": frequency_hz, width_name: width}
+    if gain_db is not None:
+        named["gain_db"] = gain_db
+    arrays: Sequence[Array] = list(named.values())
+    is_q = width_name == "q"
+    # CPU tensors and plain numbers need no conversion, which would take much of a short call.
+    views = cpu_views(*arrays) if is_q else []
+    if not views:
+        xp, arrays = as_operands(real=True, **named)
+    shapes = {name: array.shape for name, array in zip(named, views or arrays, strict=True)}
+    shape = common_shape("shapes", shapes)
     nyquist_hz = check_sample_rate(sample_rate) / 2
-    is_outside = (frequency_hz <= 0) | (frequency_hz >= nyquist_hz)
-    expected = f"above 0 and below half the sample rate, {nyquist_hz:g} Hz"
-    check_range("frequency_hz", frequency_hz, is_outside, expected)
-    check_range(width_name, width, width <= 0, "above 0")
+    epsilon = np.finfo(views[0].dtype).eps if views else xp.finfo(arrays[0].dtype).eps
+    bilinear = Bilinear(kind, nyquist_hz, math.sqrt(epsilon), is_q)
 
-    epsilon = float(xp.finfo(frequency_hz.dtype).eps)
-    margin = math.sqrt(epsilon)  # Any nearer to an end, the cosine rounds to 1.
-    angle = clamp(xp, frequency_hz * (math.pi / nyquist_hz), margin, math.pi - margin)
-    amplitude = xp.exp(gain_db * (math.log(10) / 40))
-    damping = _damping(xp, width_name, clamp(xp, width, margin), angle, amplitude)
-    numerator, denominator = _prototype(xp, kind, clamp(xp, damping, 0, 1 / margin), amplitude)
-
-    b0, b1, b2 = _bilinear(xp, numerator, angle)
-    a0, a1, a2 = _bilinear(xp, denominator, angle)
-    b0, b1, b2, a1, a2 = xp.broadcast_arrays(*(term / a0 for term in (b0, b1, b2, a1, a2)))
+    if not views:
+        _check_ranges(nyquist_hz, width_name, *arrays[:2])
+        if not is_q:
+            arrays = [arrays[0], _damping(xp, bilinear, width_name, *arrays), *arrays[2:]]
+        views = cpu_views(*arrays)
+    if views:
+        b, a, is_inside = bilinear.rows_in_blocks(shape, arrays, views)
+    else:
+        (b, a), is_inside = bilinear.rows(xp, *arrays), False
     if dtype is not None:
-        b0, b1, b2, a1, a2 = (as_real_type(term, dtype) for term in (b0, b1, b2, a1, a2))
-        xp = namespace_of(b0)
-        epsilon = float(xp.finfo(b0.dtype).eps)
-    # Near 0 Hz and Nyquist, or at a high q, rounding alone can leave the stability triangle.
-    a1 = clamp(xp, a1, 2 * epsilon - 2, 2 - 2 * epsilon)
-    a2 = clamp(xp, xp.maximum(a2, xp.abs(a1) - (1 - epsilon)), -1, 1 - epsilon)
-    return xp.stack([b0, b1, b2], axis=-1), xp.stack([a1, a2], axis=-1)
+        b, a, is_inside = as_real_type(b, dtype), as_real_type(a, dtype), False
+    return b, a if is_inside else into_triangle(a)
+
+
+def _check_ranges(nyquist_hz: float, width_name: str, frequency_hz: Array, width: Array) -> None:
+    if library_of(width) == "numpy":  # Other arrays are clamped.
+        is_outside = (frequency_hz <= 0) | (frequency_hz >= nyquist_hz)
+        expected = f"above 0 and below half the sample rate, {nyquist_hz:g} Hz"
+        check_range("frequency_hz", frequency_hz, is_outside, expected)
+        check_range(width_name, width, width <= 0, "above 0")
 
 
 def _check_options(kind: str, widths: list[str], has_gain: bool) -> None:
@@ -130,57 +132,41 @@ def _check_options(kind: str, widths: list[str], has_gain: bool) -> None:
         raise ArgumentError(f"kind is {kind!r}; pass one of {', '.join(_KINDS)}")
     if len(widths) > 1:
         raise ArgumentError(f"{' and '.join(widths)} set the same thing; pass only one")
-    if "shelf_slope" in widths and kind not in _SHELVES:
+    if "shelf_slope" in widths and kind not in SHELVES:
         raise ArgumentError(f"shelf_slope is for shelves, but kind is {kind!r}; pass q instead")
-    if has_gain and kind not in _KINDS_WITH_GAIN:
+    if has_gain and kind not in KINDS_WITH_GAIN:
         raise ArgumentError(f"a {kind} filter has no gain_db; leave it out and scale b instead")
-    if not has_gain and kind in _KINDS_WITH_GAIN:
+    if not has_gain and kind in KINDS_WITH_GAIN:
         raise ArgumentError(f"a {kind} filter needs gain_db; pass its boost or cut in decibels")
 
 
-def _damping(xp: Namespace, name: str, width: Array, angle: Array, amplitude: Array) -> Array:
-    """Return `1 / Q` from whichever measure of width was given."""
-    if name == "q":
-        return 1 / width
+def _damping(
+    xp: Namespace,
+    bilinear: Bilinear,
+    name: str,
+    frequency_hz: Array,
+    width: Array,
+    gain_db: Array = None,
+) -> Array:
+    """Return `1 / Q` from a bandwidth or a slope."""
     epsilon = float(xp.finfo(width.dtype).eps)
+    width = _clamp(xp, width, bilinear.margin)
     if name == "bandwidth_octaves":
+        angle = _clamp(xp, frequency_hz * (2 * bilinear.half_angle_per_hz), *bilinear.angles)
         # The correction for frequency warping has no bound at Nyquist, where sinh would overflow.
         warped = math.log(2) / 2 * width * angle / xp.sin(angle)
-        return 2 * xp.sinh(clamp(xp, warped, 0, -math.log(epsilon)))
+        return 2 * xp.sinh(_clamp(xp, warped, 0, -math.log(epsilon)))
+    amplitude = amplitude_of(xp, gain_db)
     squared = (amplitude + 1 / amplitude) * (1 / width - 1) + 2
-    slopes = xp.broadcast_to(width, squared.shape)
-    check_range(name, slopes, squared <= 0, "less steep at this gain; any slope up to 1 works")
-    return xp.sqrt(clamp(xp, squared, epsilon))
+    if library_of(width) == "numpy":
+        slopes = xp.broadcast_to(width, squared.shape)
+        check_range(name, slopes, squared <= 0, "less steep at this gain; any slope up to 1 works")
+    return xp.sqrt(_clamp(xp, squared, epsilon))
 
 
-def _prototype(
-    xp: Namespace, kind: Kind, damping: Array, amplitude: Array
-) -> tuple[Polynomial, Polynomial]:
-    """Return the analogue numerator and denominator, each as its factors of `s**2`, `s` and 1."""
-    if kind == "peaking":
-        return (1, damping * amplitude, 1), (1, damping / amplitude, 1)
-    if kind in _SHELVES:
-        middle = xp.sqrt(amplitude) * damping
-        numerator = (amplitude, amplitude * middle, amplitude**2)
-        denominator = (amplitude, middle, 1)
-        if kind == "highshelf":
-            return numerator[::-1], denominator[::-1]
-        return numerator, denominator
-    numerators = {
-        "lowpass": (0, 0, 1),
-        "highpass": (1, 0, 0),
-        "bandpass": (0, damping, 0),
-        "bandpass_skirt": (0, 1, 0),
-        "notch": (1, 0, 1),
-        "allpass": (1, -damping, 1),
-    }
-    return numerators[kind], (1, damping, 1)
-
-
-def _bilinear(xp: Namespace, analogue: Polynomial, angle: Array) -> Polynomial:
-    """Map `s = 1j` to `angle`. Half angles avoid `1 - cos`, which cancels at low frequencies."""
-    sine, cosine = xp.sin(angle / 2), xp.cos(angle / 2)
-    high = analogue[0] * (cosine * cosine)
-    band = analogue[1] * (sine * cosine)
-    low = analogue[2] * (sine * sine)
-    return high + low + band, 2 * (low - high), high + low - band
+def _clamp(xp: Namespace, values: Array, low: float, high: float = math.inf) -> Array:
+    """`clamp`, unless a CPU tensor is in range. Looking costs a twentieth as much."""
+    views = cpu_views(values)
+    if views and low <= views[0].min() and views[0].max() <= high:
+        return values
+    return clamp(xp, values, low, high)

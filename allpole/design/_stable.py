@@ -1,12 +1,17 @@
 """Parametrisations whose poles stay inside the unit circle."""
 
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Real
+
+import numpy as np
 
 from allpole._core.arrays import is_complex, on_own_device
 from allpole._core.devices import send, widened
-from allpole._core.operands import Namespace, as_operands, check_coefficient_axis, clamp
+from allpole._core.operands import Namespace, as_operands, check_coefficient_axis
 from allpole._errors import ArgumentError
+from allpole.design._arrays import as_tensor, columns, cpu_views
 from allpole.protocol import Array
 
 _TRIANGLE_SCALE = 0.999
@@ -41,10 +46,9 @@ def stability_triangle(raw: Array) -> Array:
             f"raw has shape {tuple(raw.shape)}, but must be (..., 2); "
             "for other orders use stable_coefficients"
         )
-    squashed = _TRIANGLE_SCALE * xp.tanh(raw)
-    a1 = 2 * squashed[..., 0]
-    a2 = ((2 - xp.abs(a1)) * squashed[..., 1] + xp.abs(a1)) / 2
-    return xp.stack([a1, a2], axis=-1)
+    half_a1, height = columns(_TRIANGLE_SCALE * xp.tanh(raw))
+    middle = xp.abs(half_a1)
+    return xp.stack([2 * half_a1, (1 - middle) * height + middle], axis=-1)
 
 
 @on_own_device
@@ -91,14 +95,12 @@ def stable_coefficients(
     # On the unit circle |A| >= prod(1 - |k|), and sum(|a|) <= prod(1 + |k|). Their ratio is
     # exp(2 sum(|raw|)). While it is below 1 / roundoff, Rouché's theorem keeps the poles inside.
     # That allows for one rounding, so the work is done in float64.
-    wide = widened(raw)
     limit = max_range_db * math.log(10) / 40
-    knee, headroom = _LINEAR_SHARE * limit, (1 - _LINEAR_SHARE) * limit
-    total = clamp(xp, xp.sum(xp.abs(wide), axis=-1, keepdims=True), knee)
-    scale = (knee + headroom * xp.tanh((total - knee) / headroom)) / total
-    a = _step_up(xp, xp.tanh(scale * wide))
-    lags = xp.arange(1, a.shape[-1] + 1, dtype=xp.float64, device=a.device)
-    return send(a * max_radius**lags, raw.device, raw.dtype)
+    if not (views := cpu_views(raw)):
+        return _stable(xp, limit, max_radius, raw)
+    radii = float(max_radius) ** np.arange(1, raw.shape[-1] + 1)[:, None]
+    forward, adjoint = (partial(each, limit, radii) for each in (_stable_forward, _stable_adjoint))
+    return _in_blocks(partial(_stable, xp, limit, max_radius), forward, adjoint, raw, views)
 
 
 @on_own_device
@@ -117,7 +119,9 @@ def reflection_to_direct(reflection: Array) -> Array:
     """
     xp, (reflection,) = as_operands(reflection=reflection)
     check_coefficient_axis("reflection", reflection)
-    return _step_up(xp, reflection)
+    if not (views := cpu_views(reflection)):
+        return _step_up(xp, reflection)
+    return _in_blocks(partial(_step_up, xp), _step_up_forward, _step_up_adjoint, reflection, views)
 
 
 @on_own_device
@@ -145,10 +149,30 @@ def direct_to_reflection(a: Array) -> Array:
     return xp.concat([a, *reversed(found)], axis=-1)
 
 
+def _stable(xp: Namespace, limit: float, max_radius: float, raw: Array) -> Array:
+    wide = widened(raw)
+    scale, _, _ = _scale(xp, xp.tanh, limit, xp.sum(xp.abs(wide), axis=-1, keepdims=True))
+    a = _step_up(xp, xp.tanh(scale * wide))
+    lags = xp.arange(1, a.shape[-1] + 1, dtype=xp.float64, device=a.device)
+    return send(a * max_radius**lags, raw.device, raw.dtype)
+
+
+def _scale(
+    xp: Namespace, tanh: Callable[[Array], Array], limit: float, total: Array
+) -> tuple[Array, Array, Array]:
+    """Return the scale that keeps `total` under `limit`, and two steps on the way to it."""
+    knee, headroom = _LINEAR_SHARE * limit, (1 - _LINEAR_SHARE) * limit
+    total = xp.where(total < knee, knee, total)
+    used = tanh((total - knee) / headroom)
+    return (knee + headroom * used) / total, total, used
+
+
 def _step_up(xp: Namespace, reflection: Array) -> Array:
-    a = 1 * reflection[..., :1]  # A copy, so that order 1 does not return a view of its input.
-    for order in range(1, reflection.shape[-1]):
-        k = reflection[..., order : order + 1]
+    steps = columns(reflection[..., None, :])
+    if len(steps) < 2:
+        return 1 * reflection  # A copy, so that the result is not the input.
+    a, *others = steps
+    for k in others:
         a = xp.concat([a + k * _mirror(xp, a), k], axis=-1)
     return a
 
@@ -156,3 +180,95 @@ def _step_up(xp: Namespace, reflection: Array) -> Array:
 def _mirror(xp: Namespace, a: Array) -> Array:
     flipped = xp.flip(a, axis=-1)
     return xp.conj(flipped) if is_complex(a) else flipped
+
+
+def _in_blocks(
+    formula: Callable[[Array], Array],
+    forward: Callable[..., None],
+    adjoint: Callable[..., None],
+    tensor: Array,
+    views: Sequence[np.ndarray],
+) -> Array:
+    """Return `formula(tensor)` by way of the functions below, whose blocks are `(M, rows)`."""
+    from allpole.design._blocks import Design
+
+    rows, order = views[0].shape[:-1], views[0].shape[-1:]
+    design = Design(lambda whole: (formula(whole),), forward, adjoint, rows, order, order)
+    return design.run([tensor], views)[0]
+
+
+def _tanh(values: np.ndarray) -> np.ndarray:
+    """In place, and by Torch, since NumPy's takes over twice as long in float64."""
+    as_tensor(values).tanh_()
+    return values
+
+
+def _raise_orders(reflection: np.ndarray) -> np.ndarray:
+    """The step-up recursion, in place."""
+    for order in range(1, len(reflection)):
+        reflection[:order] += reflection[order] * reflection[order - 1 :: -1]
+    return reflection
+
+
+def _lower_gradient(reflection: np.ndarray, grad: np.ndarray) -> np.ndarray:
+    """Turn the gradient of `a` into that of `reflection`, in place.
+
+    The lower orders are stepped up to again, since stepping down divides by `1 - k**2`.
+    """
+    orders, rows = reflection.shape
+    # One allocation: many small ones would go back to the system after each block.
+    store = np.empty((orders * (orders - 1) // 2, rows), reflection.dtype)
+    mirrors: list[np.ndarray] = []
+    a = store[:0]
+    for order in range(1, orders):
+        lower, a = a, store[order * (order - 1) // 2 :][:order]
+        if mirrors:
+            np.add(lower, reflection[order - 1] * mirrors[-1], out=a[:-1])
+        a[-1] = reflection[order - 1]
+        mirrors.append(a[::-1])
+    for order in range(orders - 1, 0, -1):
+        lower = grad[:order]
+        grad[order] += np.einsum("ij,ij->j", lower, mirrors.pop())
+        lower += reflection[order] * lower[::-1]
+    return grad
+
+
+def _write(target: np.ndarray, block: np.ndarray) -> None:
+    """Row by row, or NumPy's inner loop would follow the target's short axis."""
+    for index, row in enumerate(block):
+        target[index] = row
+
+
+def _step_up_forward(inputs: Sequence[Array], outputs: Sequence[Array]) -> None:
+    _write(outputs[0], _raise_orders(inputs[0].copy()))
+
+
+def _step_up_adjoint(
+    inputs: Sequence[Array], grad_outputs: Sequence[Array], grad_inputs: Sequence[Array]
+) -> None:
+    _write(grad_inputs[0], _lower_gradient(inputs[0].copy(), grad_outputs[0].copy()))
+
+
+def _stable_forward(
+    limit: float, radii: np.ndarray, inputs: Sequence[Array], outputs: Sequence[Array]
+) -> None:
+    wide = inputs[0].astype(np.float64, order="C")
+    scale, _, _ = _scale(np, _tanh, limit, abs(wide).sum(0))
+    _write(outputs[0], _raise_orders(_tanh(scale * wide)) * radii)
+
+
+def _stable_adjoint(
+    limit: float,
+    radii: np.ndarray,
+    inputs: Sequence[Array],
+    grad_outputs: Sequence[Array],
+    grad_inputs: Sequence[Array],
+) -> None:
+    wide = inputs[0].astype(np.float64, order="C")
+    scale, total, used = _scale(np, _tanh, limit, abs(wide).sum(0))
+    reflection = _tanh(scale * wide)
+    grad = _lower_gradient(reflection, grad_outputs[0].astype(np.float64, order="C") * radii)
+    grad *= 1 - reflection * reflection
+    # Below the knee, `used` is 0 and `scale` is 1, so this is 0.
+    grad_total = np.einsum("ij,ij->j", grad, wide) * (1 - used * used - scale) / total
+    _write(grad_inputs[0], scale * grad + np.sign(wide) * grad_total)
