@@ -6,7 +6,10 @@ import array_api_compat.torch
 import pytest
 
 from allpole import _registry
+from allpole.design import _bilinear, _stable
 from allpole.verify import check_backend
+from allpole.verify._tolerance import MismatchError
+from allpole.verify._torch_properties import design_gradients
 from allpole_backends.torch import _fused, _operators
 from allpole_backends.torch._differentiable import DifferentiableBackend
 from support.planted_backends import check_one
@@ -27,6 +30,22 @@ def test_a_design_function_that_drops_its_gradient_is_caught(monkeypatch):
     assert failed("forward") == {"design gradients"}
 
 
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [(_bilinear, "_zero"), (_bilinear, "_held_adjoint"), (_stable, "_lower_gradient")],
+)
+def test_a_wrong_derivative_by_hand_is_caught(monkeypatch, module, name):
+    def wrong(*arguments):
+        if name == "_held_adjoint":
+            arguments[-1][0][...] = arguments[-2][0]
+        return arguments[-1]
+
+    monkeypatch.setattr(module, name, wrong)
+    with pytest.raises(MismatchError):
+        list(design_gradients(None, SimpleNamespace(recipe=SimpleNamespace(seed=0))))
+
+
+@pytest.mark.xdist_group("verify-smooth")
 def test_a_dropped_second_derivative_of_smooth_is_caught(monkeypatch):
     right = DifferentiableBackend.smooth_adjoint
 
