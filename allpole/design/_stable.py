@@ -17,6 +17,8 @@ from allpole.protocol import Array
 _TRIANGLE_SCALE = 0.999
 # The share of its range over which `stable_coefficients` leaves raw values as they are.
 _LINEAR_SHARE = 0.75
+# Below this order, the step-up recursion alone has too few steps to repay the cost of blocks.
+_LEAST_ORDER_IN_BLOCKS = 5
 
 
 @on_own_device
@@ -119,7 +121,7 @@ def reflection_to_direct(reflection: Array) -> Array:
     """
     xp, (reflection,) = as_operands(reflection=reflection)
     check_coefficient_axis("reflection", reflection)
-    if not (views := cpu_views(reflection)):
+    if reflection.shape[-1] < _LEAST_ORDER_IN_BLOCKS or not (views := cpu_views(reflection)):
         return _step_up(xp, reflection)
     return _in_blocks(partial(_step_up, xp), _step_up_forward, _step_up_adjoint, reflection, views)
 

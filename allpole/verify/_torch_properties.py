@@ -46,7 +46,7 @@ def _biquad(kind: Kind, width: str, v: Any) -> Any:
 _ROW_DESIGNS: dict[str, Callable[[Any], Any]] = {
     **{f"a {kind} biquad": partial(_biquad, kind, "q") for kind in get_args(Kind)},
     "a biquad by its bandwidth": partial(_biquad, "peaking", "bandwidth_octaves"),
-    "reflection_to_direct": design.reflection_to_direct,
+    "reflection_to_direct": lambda v: design.reflection_to_direct(v[..., [0, 1, 2, 3, 1, 0]]),
     # About half of these rows are scaled down.
     "stable_coefficients": partial(design.stable_coefficients, max_radius=0.9, max_range_db=46),
 }

@@ -111,11 +111,25 @@ def test_only_rows_near_the_triangles_edge_pay_for_it(blocks, frequency_hz, runs
 
 
 @each_type
+@pytest.mark.parametrize("shape", [(5,), (21, 5), (2, 7, 9), (9, 22), (2, 101)])
+def test_reflection_to_direct(blocks, dtype, shape):
+    reflection = uniform(*shape, low=-0.5, high=0.5, dtype=dtype)
+    assert_routes_agree(blocks, design.reflection_to_direct, reflection)
+
+
+def test_a_short_step_up_takes_the_formula(blocks):
+    reflection = uniform(3, 4)
+    a = design.reflection_to_direct(reflection)
+    assert not blocks
+    padded = design.reflection_to_direct(torch.nn.functional.pad(reflection, (0, 1)))
+    assert blocks
+    assert torch.equal(a, padded[:, :4])
+
+
+@each_type
 @pytest.mark.parametrize("shape", [(1,), (5,), (60, 1), (51, 2), (2, 7, 9), (9, 22), (2, 101)])
-def test_step_ups(blocks, dtype, shape):
+def test_stable_coefficients(blocks, dtype, shape):
     values = uniform(*shape, low=-1, high=1, dtype=dtype)
-    assert_routes_agree(blocks, design.reflection_to_direct, values / 2)
-    blocks.clear()
     # Rows lie on both sides of the knee. A sum in another order moves each value by a rounding.
     raw = values * uniform(*shape[:-1], 1, low=0, high=30 / shape[-1], dtype=dtype)
     stable = partial(design.stable_coefficients, max_radius=0.99)
@@ -135,7 +149,7 @@ DESIGNS = {
     "biquad": lambda v: biquad("peaking", f := 9000 * v, q := f / 2000, 3 * q),
     "numbers": lambda v: biquad("lowshelf", 9000 * v, 2, 6),
     "stable": lambda v: design.stable_coefficients(4 * v),
-    "step_up": design.reflection_to_direct,
+    "step_up": lambda v: design.reflection_to_direct(torch.cat([v, v / 2], -1)),
     "triangle": lambda v: design.stability_triangle(v[..., :2]),
 }
 
