@@ -9,7 +9,6 @@ and the digital polynomial is `(high + low + band, 2 * (low - high), high + low 
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -31,27 +30,18 @@ def amplitude_of(xp: Namespace, gain_db: Array) -> Array:
     return xp.exp(gain_db * _LOG_AMPLITUDE_PER_DB)
 
 
-class Bilinear(NamedTuple):
-    """Maps the frequency in hertz, the width and any gain in decibels to `b` and `a`."""
+class Bilinear:
+    """Maps the frequency in hertz, the width and any gain in decibels to `b` and `a`.
 
-    kind: str
-    nyquist_hz: float
-    margin: float
-    """The least angle and the least Q. Any nearer to an end, the cosine rounds to 1."""
-    is_q: bool
-    """Whether the width is Q, and not the damping `1 / Q`."""
+    The width is Q if `is_q`, and otherwise the damping `1 / Q`.
+    """
 
-    @property
-    def half_angle_per_hz(self) -> float:
-        return math.pi / 2 / self.nyquist_hz
-
-    @property
-    def angles(self) -> tuple[float, float]:
-        return self.margin, math.pi - self.margin
-
-    @property
-    def half_angles(self) -> tuple[float, float]:
-        return self.margin / 2, (math.pi - self.margin) / 2
+    def __init__(self, kind: str, nyquist_hz: float, epsilon: float, is_q: bool) -> None:
+        self.kind, self.is_q = kind, is_q
+        # The least angle and the least Q. Any nearer to an end, the cosine rounds to 1.
+        self.margin = math.sqrt(epsilon)
+        self.half_angles = self.margin / 2, (math.pi - self.margin) / 2
+        self.half_angle_per_hz = math.pi / 2 / nyquist_hz
 
     def rows(
         self, xp: Namespace, frequency_hz: Array, width: Array, *gain_db: Array

@@ -103,7 +103,7 @@ def biquad(
     shape = common_shape("shapes", shapes)
     nyquist_hz = check_sample_rate(sample_rate) / 2
     epsilon = np.finfo(views[0].dtype).eps if views else xp.finfo(arrays[0].dtype).eps
-    bilinear = Bilinear(kind, nyquist_hz, math.sqrt(epsilon), is_q)
+    bilinear = Bilinear(kind, nyquist_hz, epsilon, is_q)
 
     if not views:
         _check_ranges(nyquist_hz, width_name, *arrays[:2])
@@ -152,7 +152,7 @@ def _damping(
     epsilon = float(xp.finfo(width.dtype).eps)
     width = _clamp(xp, width, bilinear.margin)
     if name == "bandwidth_octaves":
-        angle = _clamp(xp, frequency_hz * (2 * bilinear.half_angle_per_hz), *bilinear.angles)
+        angle = 2 * _clamp(xp, frequency_hz * bilinear.half_angle_per_hz, *bilinear.half_angles)
         # The correction for frequency warping has no bound at Nyquist, where sinh would overflow.
         warped = math.log(2) / 2 * width * angle / xp.sin(angle)
         return 2 * xp.sinh(_clamp(xp, warped, 0, -math.log(epsilon)))
@@ -165,7 +165,7 @@ def _damping(
 
 
 def _clamp(xp: Namespace, values: Array, low: float, high: float = math.inf) -> Array:
-    """`clamp`, unless a CPU tensor is in range. Looking costs a twentieth as much."""
+    """`clamp`, unless a CPU tensor is in range. Looking costs far less."""
     views = cpu_views(values)
     if views and low <= views[0].min() and views[0].max() <= high:
         return values
