@@ -239,10 +239,7 @@ def into_triangle(a: Array) -> Array:
     if values is not None and values.size and _is_well_inside(values[..., 0], values[..., 1]):
         return a
     epsilon = float(xp.finfo(a.dtype).eps)
-
-    def formula(a: Array) -> tuple[Array]:
-        return (xp.stack(_held(xp, epsilon, *columns(a)), axis=-1),)
-
+    formula = partial(_held_rows, xp, epsilon)
     if not (views := cpu_views(a)):
         return formula(a)[0]
     from allpole.design._blocks import Design
@@ -260,6 +257,10 @@ def _held(xp: Namespace, epsilon: float, a1: Array, a2: Array) -> list[Array]:
     a1 = clamp(xp, a1, 2 * epsilon - 2, 2 - 2 * epsilon)
     a2 = xp.maximum(a2, xp.abs(a1) - (1 - epsilon))
     return [a1, xp.where(a2 > 1 - epsilon, 1 - epsilon, a2)]
+
+
+def _held_rows(xp: Namespace, epsilon: float, a: Array) -> tuple[Array]:
+    return (xp.stack(_held(xp, epsilon, *columns(a)), axis=-1),)
 
 
 def _held_forward(epsilon: float, inputs: Arrays, outputs: Arrays) -> None:

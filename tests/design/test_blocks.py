@@ -34,7 +34,9 @@ def uniform(*shape, low=0.2, high=0.8, dtype=torch.float64):
 
 
 def biquad(kind, frequency_hz, width, gain_db=None, *, name="q", **options):
-    options |= {name: width, "gain_db": gain_db if kind in _bilinear.KINDS_WITH_GAIN else None}
+    options[name] = width
+    if kind in _bilinear.KINDS_WITH_GAIN:
+        options["gain_db"] = gain_db
     return torch.cat(design.biquad(kind, frequency_hz, sample_rate=RATE, **options), -1)
 
 
