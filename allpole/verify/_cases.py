@@ -4,21 +4,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from allpole.verify._recipes import Recipe
+from allpole.verify._recipes import PLANES, Recipe
 from allpole.verify._scenes import SCENES
+from allpole.verify._variants import STACKED
 
 Arrays = dict[str, np.ndarray]
 
 _SWITCHING_MARGIN = 0.01  # Of the level: far above rounding errors and finite-difference steps.
 # Each section's b, a and state are the case's times one of these, so no two can be swapped unseen.
-_SECTION_FACTORS = (1.0, -0.75, 0.5)
+_SECTION_FACTORS = (1.0, -0.75, 0.5, *((-1) ** k * (1 - k / 50) for k in range(1, 15)))
 
 
 class Case(NamedTuple):
     """A call of `recipe.variant.filter`, with what it takes to differentiate it both ways.
 
     `arguments` are in the order of the signature, ending with the state. `directions` has a
-    change for each, no larger than the argument itself.
+    change for each, no larger than the argument itself. `grad_state` is the gradient in the final
+    state, where that is differentiated too.
     """
 
     recipe: Recipe
@@ -27,11 +29,21 @@ class Case(NamedTuple):
     grad_y: np.ndarray
     directions: Arrays
     attacking: np.ndarray | None = None
-    in_series: bool = False
+    grad_state: np.ndarray | None = None
 
     @property
     def filter(self) -> str:
-        return "sections" if self.in_series else self.recipe.variant.filter
+        return self.recipe.variant.filter
+
+    @property
+    def in_series(self) -> bool:
+        return self.filter in STACKED
+
+    def layout_of(self, name: str) -> str:
+        layout = self.recipe.layout
+        if layout in PLANES:
+            return "planes" if name in PLANES[layout] else "contiguous"
+        return layout
 
 
 def build(recipe: Recipe) -> Case:
@@ -79,14 +91,14 @@ def build(recipe: Recipe) -> Case:
     options: dict[str, Any] = {}
     if variant.rows in ("linear", "hold"):
         options = {"hop": recipe.hop, "interpolation": variant.rows}
-    return Case(recipe, arguments, options, grad_y, directions, attacking)
-
-
-def as_sections(case: Case) -> Case:
-    """Put a case of `iir` in series three times."""
-    own = {name: value for name, value in case.arguments.items() if name != "x"}
-    stacks = {name: np.stack([k * value for k in _SECTION_FACTORS]) for name, value in own.items()}
-    return case._replace(arguments=case.arguments | stacks, in_series=True)
+    if variant.filter in STACKED:
+        factors = [_SECTION_FACTORS[section] for section in range(recipe.sections)]
+        for name in ("b", "a", "state"):
+            arguments[name] = np.stack([k * arguments[name] for k in factors])
+    case = Case(recipe, arguments, options, grad_y, directions, attacking)
+    if variant.filter == "transposed":
+        return case._replace(grad_state=noise(arguments["state"].shape).astype(dtype))
+    return case
 
 
 def laid_out(array: np.ndarray, layout: str) -> np.ndarray:
@@ -95,6 +107,8 @@ def laid_out(array: np.ndarray, layout: str) -> np.ndarray:
         return np.flip(np.flip(array).copy())
     if array.ndim and layout == "strided":
         return np.stack([array, np.full_like(array, np.nan)], axis=-1)[..., 0]
+    if layout == "planes":
+        return array.swapaxes(-1, -2).copy().swapaxes(-1, -2)
     if array.size and layout == "expanded":
         repeats = [(array == array.take([0], axis)).all() for axis in range(array.ndim)]
         kept = np.array(array[tuple(slice(1 if each else None) for each in repeats)], order="C")
@@ -116,6 +130,8 @@ def _shapes(recipe: Recipe) -> dict[str, tuple[int, ...]]:
         cores |= {"attack": (), "release": ()}
     cores["state"] = (1 if variant.filter == "smooth" else variant.zeros + variant.order,)
     batches = [_shared(recipe.batch, sharing) for sharing in recipe.sharing[: len(cores)]]
+    if variant.filter == "transposed":  # SciPy's state has the batch axes of the signal.
+        cores["state"], batches[0], batches[-1] = (variant.zeros,), recipe.batch, recipe.batch
     if np.broadcast_shapes(*batches) != recipe.batch:
         batches[0] = recipe.batch
     return {name: (*own, *core) for (name, core), own in zip(cores.items(), batches, strict=True)}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allpole.verify import _system
+from allpole.verify import _system, _transposed
 from allpole.verify._cases import Arrays, Case
 from allpole.verify._system import System, collect, double, expand
 from allpole.verify._tolerance import (
@@ -38,6 +38,8 @@ class Expected(NamedTuple):
 
 
 def expect(case: Case) -> Expected:
+    if case.grad_state is not None:
+        return _expect_transposed(case, case.grad_state)
     if case.in_series:
         return _expect_in_series(case)
     system, bound = expand(case), output_bound(case)
@@ -51,6 +53,24 @@ def expect(case: Case) -> Expected:
     )
 
 
+def _expect_transposed(case: Case, grad_state: np.ndarray) -> Expected:
+    def solve(arguments: Arrays, *seeds: np.ndarray) -> Arrays:
+        outputs, gradients = _transposed.solve(arguments, *seeds)
+        return gradients | {"y": outputs["y"], _FINAL: outputs["state"]}
+
+    def worst(scale: float) -> Arrays:
+        sizes = {name: scale * abs(value) for name, value in given.items()}
+        return solve(sizes | {"a": -sizes["a"]}, *(scale * abs(seed) for seed in seeds))
+
+    given = {name: double(value) for name, value in case.arguments.items()}
+    seeds = double(case.grad_y), double(grad_state)
+    return Expected(solve(given, *seeds), _bounds(case, worst(1), worst(1 + SCALING_STEP)))
+
+
+def _bounds(case: Case, plain: Arrays, moved: Arrays) -> Arrays:
+    return {key: rounding(case) / SCALING_STEP * abs(moved[key] - plain[key]) for key in plain}
+
+
 def _expect_in_series(case: Case) -> Expected:
     stacks = {name: value for name, value in case.arguments.items() if name != "x"}
     stages = [
@@ -60,7 +80,7 @@ def _expect_in_series(case: Case) -> Expected:
     grad_y, worst = double(case.grad_y), [magnitudes(stage) for stage in stages]
     plain = _solve(stages, worst, abs(grad_y))
     moved = _solve(stages, list(map(scaled, worst)), abs(grad_y) * (1 + SCALING_STEP))
-    bounds = {key: rounding(case) / SCALING_STEP * abs(moved[key] - plain[key]) for key in plain}
+    bounds = _bounds(case, plain, moved)
     return Expected(_solve(stages, list(map(expand, stages)), grad_y), bounds)
 
 

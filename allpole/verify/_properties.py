@@ -8,7 +8,7 @@ import numpy as np
 import scipy.signal
 
 from allpole.verify import _paths, _system
-from allpole.verify._cases import Arrays, Case, as_sections, build
+from allpole.verify._cases import Arrays, Case, build
 from allpole.verify._expected import Expected, expect
 from allpole.verify._recipes import HARD_SCENES, LAYOUTS, Recipe, landmarks
 from allpole.verify._subjects import Subject
@@ -22,7 +22,7 @@ from allpole.verify._tolerance import (
     tangent_bound,
 )
 from allpole.verify._unrolled import unrolled
-from allpole.verify._variants import CORE, FILTERS, LARGE, ROUTED, SEAMED, Variant
+from allpole.verify._variants import CORE, FILTERS, LARGE, ROUTED, SEAMED, STACKED, Variant
 
 Shares = Iterator[float]
 
@@ -60,10 +60,6 @@ def linear_system(subject: Subject, case: Case) -> Shares:
     yield from expected.compare_outputs(*subject.run(case))
     if not case.in_series or subject.has_tangent(case.filter):
         yield from expected.compare_gradients(subject.gradients(case))
-
-
-def in_series(subject: Subject, case: Case) -> Shares:
-    return linear_system(subject, as_sections(case))
 
 
 def every_request(subject: Subject, case: Case) -> Shares:
@@ -362,7 +358,7 @@ def _has_threads_but_no_paths(subject: Subject, filter_name: str) -> bool:
 
 
 _LINEAR_FILTERS = ("forward", "fir", "iir")
-_WITH_SECTIONS = (*FILTERS, "sections")
+_WITH_STACKS = (*FILTERS, *STACKED)
 
 PROPERTIES = (
     Property("linear system", linear_system),
@@ -378,7 +374,21 @@ PROPERTIES = (
         lambda v, variants: v.rows in ("linear", "hold") and v.at_sample_rate() in variants,
     ),
     Property("single gradients", single_gradients, suits=lambda v, _: v in CORE),
-    Property("sections", in_series, ["iir"], adapt=lambda recipe: recipe._replace(ringing=False)),
+    Property(
+        "sections",
+        linear_system,
+        ["iir"],
+        adapt=lambda recipe: recipe.stacked("sections")._replace(ringing=False),
+    ),
+    Property(
+        "transposed",
+        linear_system,
+        ["iir"],
+        adapt=lambda recipe: recipe.stacked("transposed"),
+        scenes=(),
+        fixed=_paths.QUICK_STACKS,
+    ),
+    Property("planes and ramps", linear_system, scenes=(), fixed=_paths.QUICK_ROWS),
     _through_autograd("design gradients", "design_gradients", "forward"),
     _through_autograd("higher derivatives", "higher_derivatives", "smooth"),
     Property("NaN", nan_in_one_row, adapt=_own_signal_in_each_row),
@@ -394,17 +404,20 @@ PROPERTIES = (
     Property(
         "saved tensors",
         _saved_tensors,
-        _WITH_SECTIONS,
+        _WITH_STACKS,
         costly=True,
         scenes=(),
-        fixed=[recipe for variant in ROUTED for recipe in landmarks(variant)],
+        fixed=_paths.with_sections([r for variant in ROUTED for r in landmarks(variant)]),
         applies=_is_torch,
     ),
     Property("high orders", linear_system, costly=True, scenes=(), fixed=_paths.HIGH_ORDERS),
     Property(
+        "transposed shapes", every_request, STACKED, costly=True, scenes=(), fixed=_paths.TRANSPOSED
+    ),
+    Property(
         "paths",
         every_request,
-        _WITH_SECTIONS,
+        _WITH_STACKS,
         costly=True,
         scenes=(),
         fixed=_paths.SMALL,
@@ -414,6 +427,7 @@ PROPERTIES = (
     Property(
         "thresholds",
         linear_system,
+        _WITH_STACKS,
         costly=True,
         scenes=(),
         fixed=[recipe for pair in _paths.THRESHOLDS.values() for recipe in pair],

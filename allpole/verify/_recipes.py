@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 from hypothesis import strategies as st
 
-from allpole.verify._variants import Variant
+from allpole.verify._variants import STACKED, Variant
 
 _NARROW_BATCHES = ((), (1,), (2,), (2, 1), (1, 2))
 _WIDE_BATCHES = ((3,), (4,), (5,), (8,), (11,), (17,), (2, 3), (3, 2, 2))
 _TILE_EDGES = (127, 128, 255, 256, 257, 512, 600)
 _SHARING = ("none", "all", "no axes", "first axis", "last axis")
 LAYOUTS = ("contiguous", "read-only", "reversed", "strided", "transposed", "expanded")
+# The arguments that are views of `(..., M, T)`. These are never drawn: they need their own kernels.
+PLANES = {"planes": ("b", "a"), "planes of b": ("b",), "planes of a": ("a",)}
 HARD_SCENES = ("resets", "held before", "held after", "clicks", "rest", "silence")
 
 
@@ -21,7 +23,7 @@ class Recipe(NamedTuple):
     `sharing` says along which batch axes each argument broadcasts. `gain` is the sum of the
     magnitudes in a row of `a`; with `ringing`, it is nearly 1 and the taps reinforce each other.
     `level` scales the signal and the state. `scene` is "noise", or names one of `_scenes`.
-    `slowest` is the least that `attack` and `release` may be.
+    `slowest` is the least that `attack` and `release` may be. `sections` counts those of a stack.
     """
 
     variant: Variant
@@ -37,10 +39,17 @@ class Recipe(NamedTuple):
     seed: int = 0
     scene: str = "noise"
     slowest: float = 0.02
+    sections: int = 3
+
+    def stacked(self, filter_name: str) -> "Recipe":
+        """Turn a call of `iir` into one of "sections" or "transposed"."""
+        return self._replace(variant=self.variant._replace(filter=filter_name))
 
     def __str__(self) -> str:
         fields = {**self.variant._asdict(), **self._asdict()}
         del fields["variant"], fields["filter"]
+        if self.variant.filter not in STACKED:
+            del fields["sections"]
         return ", ".join(f"{name}={value!r}" for name, value in fields.items() if value is not None)
 
 

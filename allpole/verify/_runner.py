@@ -8,12 +8,12 @@ import hypothesis
 
 from allpole import _registry
 from allpole._errors import ArgumentError
-from allpole.verify._cases import as_sections, build
+from allpole.verify._cases import build
 from allpole.verify._properties import PROPERTIES, Property
 from allpole.verify._recipes import Recipe, landmarks, recipes
 from allpole.verify._subjects import Subject
 from allpole.verify._tolerance import MismatchError
-from allpole.verify._variants import CORE, COVERING, FILTERS, Variant, every_variant
+from allpole.verify._variants import CORE, COVERING, FILTERS, STACKED, Variant, every_variant
 
 
 class Check(NamedTuple):
@@ -89,8 +89,8 @@ def check_backend(
         reach every path that the backend lists.
         "thorough" draws from all types, orders and row modes, and compiles hundreds of kernels.
     filters : sequence of str
-        Some of "forward", "fir", "iir" and "smooth". "iir" includes "sections", which may also be
-        named alone.
+        Some of "forward", "fir", "iir" and "smooth". "iir" includes "sections" and "transposed",
+        the filter with SciPy's state, which may also be named alone.
     seed : int
         Another seed draws other calls.
     progress : callable, optional
@@ -113,12 +113,12 @@ def check_backend(
     """
     if effort not in _EFFORTS:
         raise ArgumentError(f"effort is {effort!r}; expected one of {', '.join(_EFFORTS)}.")
-    if not filters or not set(filters) <= {*FILTERS, "sections"}:
+    if not filters or not set(filters) <= {*FILTERS, *STACKED}:
         raise ArgumentError(f"filters is {filters!r}; expected a list from {', '.join(FILTERS)}.")
     subject, chosen = _subject(name), _EFFORTS[effort]
     plan = [
         (filter_name, prop)
-        for filter_name in (*FILTERS, "sections")
+        for filter_name in (*FILTERS, *STACKED)
         for prop in PROPERTIES
         if not {filter_name, _built_from(filter_name), prop.name}.isdisjoint(filters)
         and _fixed(prop, filter_name, chosen)
@@ -146,15 +146,13 @@ def _subject(name: str) -> Subject:
 
 
 def _built_from(filter_name: str) -> str:
-    return "iir" if filter_name == "sections" else filter_name
+    return "iir" if filter_name in STACKED else filter_name
 
 
 def _fixed(prop: Property, filter_name: str, effort: _Effort) -> list[Recipe]:
     if prop.fixed is None:
         return [r for v in _suited(prop, filter_name, effort.fixed_variants) for r in landmarks(v)]
-    own = [r for r in prop.fixed if r.variant.filter == _built_from(filter_name)]
-    if filter_name == "sections":  # In series, the hard scenes would overflow or underflow.
-        own = [r for r in own if r.scene == "noise"]
+    own = [r for r in prop.fixed if r.variant.filter == filter_name]
     return own if filter_name in prop.filters else []
 
 
@@ -182,8 +180,7 @@ def _run(subject: Subject, prop: Property, filter_name: str, effort: _Effort, se
     def attempt(recipe: Recipe) -> None:
         recipe = prop.adapt(recipe)
         try:
-            case = as_sections(build(recipe)) if filter_name == "sections" else build(recipe)
-            shares.append(max(prop.check(subject, case)))
+            shares.append(max(prop.check(subject, build(recipe))))
         except Exception as error:
             kind = "" if isinstance(error, MismatchError) else f"{type(error).__name__}: "
             failures.append(f"{kind}{' '.join(str(error).split())}, at {recipe}")

@@ -83,6 +83,12 @@ def _still(recipe: Recipe, arguments: _Arrays, *_: object) -> None:
         arguments[name][...] = arguments[name][..., :1, :]
 
 
+def _slow_rows(recipe: Recipe, arguments: _Arrays, *_: object) -> None:
+    """Each batch row but the first rings for too long to be cut."""
+    later = arguments["a"][1:]
+    later[...] = (_LEAK - 1) * abs(later) / abs(later).sum(axis=-1, keepdims=True)
+
+
 SCENES: dict[str, Callable[[Recipe, _Arrays, np.ndarray, Generator], None]] = {
     "resets": partial(_hold, 1, True),
     "held before": partial(_hold, -1, False),
@@ -91,5 +97,6 @@ SCENES: dict[str, Callable[[Recipe, _Arrays, np.ndarray, Generator], None]] = {
     "rest": _rest,
     "silence": _silence,
     "still": _still,
+    "slow rows": _slow_rows,
     "echo": lambda *_: None,  # The check itself interleaves the rows.
 }

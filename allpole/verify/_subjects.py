@@ -9,6 +9,7 @@ import numpy as np
 
 import allpole
 from allpole import _dispatch, _registry
+from allpole._calls import run_filter
 from allpole._core.arguments import check_timing
 from allpole.protocol import Signature
 from allpole.verify._cases import Arrays, Case, laid_out, sum_to
@@ -60,7 +61,7 @@ class Subject:
         if (given["state"] == (case.filter == "smooth")).all() and _has_whole_batch(case):
             del given["state"]
         with self._lend(case, given) as arguments:
-            y = getattr(allpole, case.filter)(**arguments, **case.options, backend=self.name)
+            y = self._filter(case, arguments, return_state=False)
         return self._fetch(case, "y", y)
 
     def gradients(
@@ -97,9 +98,12 @@ class Subject:
             dy = allpole.tangent(**arrays, backend=self.name, **case.options)
         return self._fetch(case, "the tangent", dy)
 
-    def _filter(self, case: Case, arguments: dict[str, Any]) -> tuple[Any, Any]:
+    def _filter(self, case: Case, arguments: dict[str, Any], return_state: bool = True) -> Any:
+        if case.filter == "transposed":  # The drop-ins for SciPy reach only some of its shapes.
+            inputs = [arguments.get(name) for name in case.arguments]
+            return run_filter("transposed", inputs, return_state, None, "hold", self.name)
         function = getattr(allpole, case.filter)
-        return function(**arguments, **case.options, return_state=True, backend=self.name)
+        return function(**arguments, **case.options, return_state=return_state, backend=self.name)
 
     def _protocol_adjoint(self, case: Case, arrays: Arrays, wanted: Collection[str]) -> Arrays:
         """Call the protocol itself: the public API has only the whole adjoint of `forward`."""
@@ -131,14 +135,14 @@ class Subject:
     @contextmanager
     def _lend(self, case: Case, arrays: Arrays) -> Iterator[dict[str, Any]]:
         """Lend out copies in the case's memory layout, and check that they come back unchanged."""
-        copies = {name: self._send(case, array) for name, array in arrays.items()}
+        copies = {name: self._send(case, array, name) for name, array in arrays.items()}
         yield copies
         for name, copy in copies.items():
             if not np.array_equal(self._fetch(case, name, copy), arrays[name], equal_nan=True):
                 raise MismatchError(f"the input {name} was written to")
 
-    def _send(self, case: Case, array: np.ndarray) -> Any:
-        return laid_out(array, case.recipe.layout)
+    def _send(self, case: Case, array: np.ndarray, name: str = "") -> Any:
+        return laid_out(array, case.layout_of(name))
 
     def _fetch(self, case: Case, what: str, array: Any) -> np.ndarray:
         if array.dtype != case.recipe.variant.dtype:

@@ -21,8 +21,11 @@ class TorchSubject(Subject):
             self._devices.append("cuda")
 
     def subsets(self, case: Case) -> list[list[str]]:
-        sizes = range(1, len(case.arguments) + 1)
-        return [list(some) for size in sizes for some in combinations(case.arguments, size)]
+        names = list(case.arguments)
+        if case.filter == "transposed" and not case.recipe.variant.order:
+            names.remove("a")  # It is empty, and takes no part in the graph.
+        sizes = range(1, len(names) + 1)
+        return [list(some) for size in sizes for some in combinations(names, size)]
 
     def has_tangent(self, filter_name: str) -> bool:
         return True
@@ -32,6 +35,7 @@ class TorchSubject(Subject):
         self, case: Case, wanted: Collection[str] | None = None, grad_state: Any = None
     ) -> Arrays:
         names = list(wanted or case.arguments)
+        grad_state = case.grad_state if grad_state is None else grad_state
         seeds = [self._send(case, seed) for seed in (case.grad_y, grad_state) if seed is not None]
         with self._lend(case, case.arguments) as tensors:
             leaves = [tensors[name].requires_grad_() for name in names]
@@ -49,8 +53,8 @@ class TorchSubject(Subject):
             dy = torch.func.jvp(lambda t: self._filter(case, t)[0], (tensors,), (directions,))[1]
         return self._fetch(case, "the tangent", dy)
 
-    def _send(self, case: Case, array: np.ndarray) -> Any:
-        layout = case.recipe.layout
+    def _send(self, case: Case, array: np.ndarray, name: str = "") -> Any:
+        layout = case.layout_of(name)
         device = self._devices[case.recipe.seed % len(self._devices)]
         if layout in ("reversed", "read-only"):
             # Torch has neither, but has a kind of view that NumPy lacks: the lazy conjugate.

@@ -8,6 +8,7 @@ from itertools import product
 from typing import NamedTuple
 
 FILTERS = ("forward", "fir", "iir", "smooth")
+STACKED = ("sections", "transposed")
 TYPES = ("float32", "float64", "complex64", "complex128")
 ROW_MODES = ("per-sample", "linear", "hold", "constant")
 
