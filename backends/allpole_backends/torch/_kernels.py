@@ -103,7 +103,9 @@ class KernelCall:
 
 
 def _is_transposed(array: np.ndarray) -> bool:
-    return array.ndim > 1 and array.flags.writeable and array.mT.flags.c_contiguous
+    # NumPy's flag ignores the stride of an axis of size 1, which may be negative.
+    is_plain = array.ndim > 1 and array.flags.writeable and min(array.strides) > 0
+    return is_plain and array.mT.flags.c_contiguous
 
 
 def view_on_host(tensor: Tensor) -> np.ndarray | None:
