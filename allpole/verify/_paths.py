@@ -77,7 +77,11 @@ QUICK_ROWS = [
 QUICK_STACKS = [_stack("iir", _BIQUAD, 3, rows=11), _stack("iir", _COMPLEX_IIR, 3)]
 
 TRANSPOSED = [
-    *(recipe.stacked("transposed") for v in (_BIQUAD, _COMPLEX_IIR) for recipe in landmarks(v)),
+    *(
+        recipe.stacked("transposed")._replace(gain=0.3)
+        for variant in (_BIQUAD, _COMPLEX_IIR)
+        for recipe in landmarks(variant)
+    ),
     # A block that is shorter than the order leaves some of the state unspent.
     *(_stack("transposed", _BIQUAD, 2, 3, length) for length in (0, 1, 2, 3)),
     *(_stack("transposed", _of_order(33), 2, length=length) for length in (20, 70)),
@@ -149,7 +153,7 @@ _PLANES = [
     *(
         _to_cut(variant, scene, 8000)._replace(layout="planes")
         for variant in (_TWO_POLES, _MOVING_IIR)
-        for scene in ("noise", "resets", "rest")
+        for scene in ("noise", "resets", "held before", "held after", "rest")
     ),
 ]
 

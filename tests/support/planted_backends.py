@@ -75,6 +75,25 @@ class SectionsReversed(Minimal):
         return super().sections(x, b[::-1], a[::-1], state, timing, want_state)
 
 
+class TransposedReversed(Minimal):
+    def transposed(self, x, b, a, state):
+        return super().transposed(x, b[::-1], a[::-1], state)
+
+
+class DropsUnspentState(Minimal):
+    """After a block that is shorter than the order, the rest of SciPy's state is lost."""
+
+    def transposed(self, x, b, a, state):
+        return super().transposed(x, b, a, state * (np.arange(state.shape[-1]) < x.shape[-1]))
+
+
+class ReadsPlanesAsRows(Minimal):
+    def forward(self, x, a, state, timing):
+        if a.mT.flags.c_contiguous:
+            a = a.mT.reshape(a.shape)
+        return super().forward(x, a, state, timing)
+
+
 class WrongSign(Minimal):
     def forward(self, x, a, state, timing):
         return super().forward(x, -a, state, timing)
@@ -259,10 +278,10 @@ class HidesAPath(Minimal):
 
 
 class SpoilsOnePath(Minimal):
-    """Another backend, whose last sample is 1% off in the calls that take one of its paths."""
+    """Another backend, with one result's last number 1% off in the calls that take one path."""
 
-    def __init__(self, backend, path):
-        self.backend, self.path, self.taken = backend, path, set()
+    def __init__(self, backend, path, result=0):
+        self.backend, self.path, self.result, self.taken = backend, path, result, set()
 
     def list_paths(self):
         return self.backend.list_paths()
@@ -272,7 +291,7 @@ class SpoilsOnePath(Minimal):
             spoiling.taken.add(path)
             report(path)
 
-        spoiling = SpoilsOnePath(self.backend.with_path_report(tell, small), self.path)
+        spoiling = SpoilsOnePath(self.backend.with_path_report(tell, small), self.path, self.result)
         return spoiling
 
     def plan_filter(self, signature):
@@ -290,5 +309,7 @@ class _SpoilingPlan(Plan):
         self.backend.taken.clear()
         results = getattr(self.backend.backend.plan_filter(self.signature), method)(*arguments)
         if self.backend.path in self.backend.taken:
-            results[0].flat[-1] *= 1.01
+            result = results[self.backend.result]
+            if result is not None and result.size:
+                result.flat[-1] *= 1.01
         return results

@@ -25,6 +25,18 @@ def failed(filter_name):
     return {check.property for check in report.checks if check.failure}
 
 
+def test_a_final_state_of_scipy_that_drops_its_gradient_is_caught(monkeypatch):
+    right = DifferentiableBackend.transposed
+
+    def wrong(*arguments):
+        y, state = right(*arguments)
+        return y, state.detach() + 0 * state
+
+    assert failed("transposed") == set()
+    monkeypatch.setattr(DifferentiableBackend, "transposed", wrong)
+    assert failed("transposed") == {"transposed"}
+
+
 def test_a_design_function_that_drops_its_gradient_is_caught(monkeypatch):
     monkeypatch.setattr(array_api_compat.torch, "tanh", lambda x: x.detach().tanh() + 0 * x)
     assert failed("forward") == {"design gradients"}

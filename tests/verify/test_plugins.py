@@ -34,6 +34,8 @@ FAULTS = {
     "ReversedFirState": ("fir", {"linear system", "scipy", "blocks"}),
     "PolesBeforeZeros": ("iir", {"linear system", "scipy"}),
     "SectionsReversed": ("sections", {"sections"}),
+    "TransposedReversed": ("transposed", {"transposed"}),
+    "ReadsPlanesAsRows": ("forward", {"planes and ramps"}),
     "SwappedSmoothGradients": ("smooth", {"linear system", "finite differences"}),
 }
 
@@ -44,6 +46,7 @@ RARE_FAULTS = {
     "NeedsBothGradients": ("iir", "repeated calls", "the gradient in x["),
     "MultipliesPolesFirst": ("forward", "hard cases", "scene='silence'"),
     "StopsAtAThousandPoles": ("forward", "high orders", "order=2001"),
+    "DropsUnspentState": ("transposed", "transposed shapes", "the final state["),
     "HidesAPath": ("fir", "paths", "no call reached these listed paths: 'long'"),
 }
 

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.signal
 
 import allpole
-from allpole.verify import _runner, _system, _tolerance, check_backend
+from allpole.verify import _paths, _runner, _system, _tolerance, check_backend
 from allpole.verify._cases import Case, build, laid_out
+from allpole.verify._expected import expect
 from allpole.verify._recipes import Recipe, landmarks
 from allpole.verify._unrolled import unrolled
 from allpole.verify._variants import COVERING, FILTERS, LARGE, ROW_MODES, TYPES, Variant
@@ -68,13 +70,47 @@ def test_oracles_give_values_worked_out_on_paper(oracle):
     np.testing.assert_allclose(gradients["state"], [0.9375])
 
 
-@pytest.mark.parametrize("module", ["_system", "_unrolled", "_tolerance", "_cases", "_expected"])
+@pytest.mark.parametrize(
+    "module", ["_system", "_transposed", "_unrolled", "_tolerance", "_cases", "_expected"]
+)
 def test_oracles_import_no_filter_code(module):
     source = Path(_system.__file__).with_name(f"{module}.py").read_text()
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import | ast.ImportFrom):
             name = getattr(node, "module", None) or node.names[0].name
             assert name.startswith("allpole.verify") or not name.startswith("allpole")
+
+
+@pytest.mark.parametrize("length", [1, 2, 40])
+def test_the_oracle_of_transposed_agrees_with_scipy(length):
+    variant = Variant("transposed", "complex128", False, 3, "constant", 3, "constant")
+    case = build(Recipe(variant, (), length, hop=1))
+    (y, *stacks), values = case.arguments.values(), expect(case).values
+    for b, a, zi, final in zip(*stacks, values["the final state"], strict=True):
+        y, zf = scipy.signal.lfilter(b[0], np.r_[1, a[0]], y, zi=zi)
+        np.testing.assert_allclose(final, zf, rtol=1e-12)
+    np.testing.assert_allclose(values["y"], y, rtol=1e-12)
+
+
+def test_tolerances_of_long_stacks_are_a_small_share_of_the_values():
+    stacks = [r for r in _paths.SMALL if r.variant.filter == "transposed" or r.sections > 3]
+    assert max(recipe.sections for recipe in stacks) > 16
+    for recipe in stacks:
+        values, bounds = expect(build(recipe))
+        for name, value in values.items():
+            assert np.linalg.norm(bounds[name]) <= 0.01 * np.linalg.norm(value), (name, recipe)
+
+
+@pytest.mark.parametrize(
+    ("layout", "names"), [("planes", "ba"), ("planes of b", "b"), ("planes of a", "a")]
+)
+def test_planes_are_views_of_the_named_coefficients(layout, names):
+    variant = Variant("iir", "float32", True, 2, "per-sample", 2, "per-sample")
+    case = build(Recipe(variant, (3,), 5, hop=1, layout=layout))
+    for name, array in case.arguments.items():
+        copy = laid_out(array, case.layout_of(name))
+        np.testing.assert_array_equal(copy, array)
+        assert (copy.mT if name in set(names) else copy).flags.c_contiguous
 
 
 def values_and_bounds(case):

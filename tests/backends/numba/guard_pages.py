@@ -2,6 +2,7 @@
 
 It is a script, since an overrun kills the process: `guard_pages.py FILTER` runs that filter's
 checks, and `guard_pages.py overruns` plants overruns and prints how each ends.
+`guard_pages.py layouts` does the same for planes, ramps and the wavefront.
 """
 
 import ctypes
@@ -17,6 +18,7 @@ import numpy as np
 from numba.core.dispatcher import Dispatcher
 
 import allpole
+import allpole.compat
 from support.planted_backends import check_one
 
 _ROOM_BYTES = 2**26  # Of each arena, and of the guard on either side. Untouched pages cost nothing.
@@ -95,19 +97,36 @@ def shifted(which, samples, kernel):
 
     def run(arrays, space, *rest):
         x, b, a, state, y, *others = arrays
-        named = {"x": x, "y": y, "scratch": space}
-        x, y, space = (shift(array) if name == which else array for name, array in named.items())
+        named = {"x": x, "a": a, "state": state, "y": y, "scratch": space}
+        x, a, state, y, space = (shift(v) if name == which else v for name, v in named.items())
         kernel((x, b, a, state, y, *others), space, *rest)
 
     return run
 
 
-def ending_of(which, samples):
+def long_fir():
+    allpole.fir(np.ones(4096), np.ones(64), backend="numba")
+
+
+def planes():
+    allpole.forward(np.ones((2, 70)), np.zeros((2, 6, 70)).mT, backend="numba")
+
+
+def ramps():
+    allpole.forward(np.ones(70), np.zeros((10, 6)), hop=7, interpolation="hold", backend="numba")
+
+
+def wavefront():
+    sos, zi = np.tile([1.0, 0, 0, 1, 0, 0], (5, 1)), np.ones((5, 2))
+    allpole.compat.sosfilt(sos, np.ones(3), zi=zi, backend="numba")
+
+
+def ending_of(which, samples, call=long_fir):
     """Filter in a child process, and return its exit code, or minus the signal that ended it."""
     if child := os.fork():
         return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     wrap_kernels(lambda kernel: guarded(shifted(which, samples, kernel)))
-    allpole.fir(np.ones(4096), np.ones(64), backend="numba")
+    call()
     os._exit(0)
 
 
@@ -117,6 +136,12 @@ if __name__ == "__main__":
         allpole.fir(np.ones(9), np.ones(64), backend="numba")  # The children share this kernel.
         planted = [("x", 0), ("x", -1), ("x", 1), ("y", -1), ("y", 1), ("scratch", -1)]
         print(json.dumps({f"{which} {step}": ending_of(which, step) for which, step in planted}))
+    elif name == "layouts":
+        calls_and_slots = (planes, "a"), (ramps, "a"), (wavefront, "state"), (wavefront, "y")
+        endings = {}
+        for call, which in calls_and_slots:
+            endings[f"{call.__name__} {which}"] = [ending_of(which, n, call) for n in (0, -1, 1)]
+        print(json.dumps(endings))
     else:
         wrap_kernels(guarded)
         checks = ["paths", *(["high orders"] if name in ("forward", "fir") else [])]

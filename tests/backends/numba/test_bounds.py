@@ -43,3 +43,13 @@ def test_an_overrun_by_one_sample_crashes():
     assert endings.pop("x 0") == 0
     assert len(endings) == 5
     assert set(endings.values()) <= {-signal.SIGSEGV, -signal.SIGBUS}, endings
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("verify-forward")
+def test_an_overrun_of_planes_ramps_or_the_wavefront_crashes():
+    endings = between_guard_pages("layouts")
+    assert len(endings) == 4
+    for in_place, *shifted in endings.values():
+        assert in_place == 0, endings
+        assert set(shifted) <= {-signal.SIGSEGV, -signal.SIGBUS}, endings

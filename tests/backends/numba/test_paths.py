@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+from itertools import product
 
 import numpy as np
 import pytest
@@ -9,10 +10,14 @@ from numba.core.dispatcher import Dispatcher
 
 import allpole_backends.numba
 from allpole import _registry
-from allpole.verify import _paths
-from allpole.verify._cases import build
+from allpole.protocol import Signature, Timing
+from allpole.verify import _paths, check_backend
+from allpole.verify._cases import build, laid_out
+from allpole.verify._properties import PROPERTIES
+from allpole.verify._recipes import PLANES, Recipe
 from allpole.verify._subjects import Subject
-from allpole_backends.numba import NumbaBackend
+from allpole.verify._variants import Variant
+from allpole_backends.numba import NumbaBackend, _choice
 from allpole_backends.numba.stretches import _seams, _windows
 from support.planted_backends import SpoilsOnePath, check_one
 
@@ -20,6 +25,7 @@ from support.planted_backends import SpoilsOnePath, check_one
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("verify-forward")]
 
 PATHS = NumbaBackend().list_paths()
+BOTH = {"forward", "adjoint"}
 
 
 def every_kernel():
@@ -46,7 +52,8 @@ def test_the_standard_effort_reaches_every_path_and_kernel(monkeypatch):
     monkeypatch.setattr(Dispatcher, "get_overload", note)
     # A filter that runs in parts also reports the paths of those parts.
     parts = {"iir": ["fir", "forward"], "sections": ["iir", "fir", "forward"]}
-    assert set(PATHS) == {"forward", "fir", "iir", "smooth", "sections"}
+    parts["transposed"] = ["fir", "forward"]
+    assert set(PATHS) == {"forward", "fir", "iir", "smooth", "sections", "transposed"}
     for name, listed in PATHS.items():
         reported.clear()
         assert check_one("numba", name, "paths").failures == []
@@ -54,16 +61,91 @@ def test_the_standard_effort_reaches_every_path_and_kernel(monkeypatch):
     assert compiled == set(every_kernel())
 
 
-@pytest.mark.parametrize("path", _paths.THRESHOLDS)
-def test_the_true_thresholds_have_a_case_on_each_side(path, monkeypatch):
+def test_the_quick_effort_touches_planes_ramps_and_stacks():
+    reached = set()
+    with Subject("numba").reporting(reached, small=False) as subject:
+        assert check_backend(subject.name, effort="quick", filters=["transposed"]).failures == []
+        assert reached == {"wavefront forward", "cascade, interleaved forward"}
+        for name in ("forward", "iir"):
+            assert check_one(subject.name, name, "planes and ramps").failures == []
+    assert {f"unrolled, {path} {way}" for path in ("planes", "ramps") for way in BOTH} <= reached
+    assert not any(p.costly for p in PROPERTIES if p.name == "planes and ramps")
+
+
+def paths_of(recipe, small=False):
+    reached, case = set(), build(recipe)
+    with Subject("numba").reporting(reached, small) as subject:
+        subject.run(case) if case.in_series else subject.gradients(case)
+    return reached
+
+
+# The path that only the second call takes, and which ways. By default: the threshold's name, both.
+CROSSINGS = {
+    "heavy rows": ("stretches", BOTH),
+    "held ramps": ("ramps", BOTH),
+    "wavefront": ("wavefront", {"forward"}),
+    "lone wavefront": ("wavefront", {"forward"}),
+    "stack in parts": ("in parts", {"forward"}),
+    "section in parts": ("in parts", {"forward"}),
+}
+# These choose between two kernels of one path.
+KERNELS = {
+    "double sums": (lambda constants, sums: sums, np.float32, np.float64),
+    "eight lanes": (lambda constants, sums: constants[-1], 4, 8),
+}
+
+
+@pytest.mark.parametrize("name", sorted(_paths.THRESHOLDS.keys() - {*KERNELS, "cut adjoint"}))
+def test_the_true_thresholds_have_a_case_on_each_side(name, monkeypatch):
     monkeypatch.setenv("ALLPOLE_NUM_THREADS", "2")
-    sides = []
-    for recipe in _paths.THRESHOLDS[path]:
-        reached = set()
-        with Subject("numba").reporting(reached, small=False) as subject:
-            subject.gradients(build(recipe))
-        sides.append({each.split()[-1] for each in reached if path in each})
-    assert sides == [set(), {"forward", "adjoint"}]
+    path, ways = CROSSINGS.get(name, (name, BOTH))
+    reached = map(paths_of, _paths.THRESHOLDS[name])
+    sides = [{each.split()[-1] for each in side if path in each} for side in reached]
+    assert sides == [set(), ways]
+
+
+def test_the_hop_from_which_an_adjoint_is_cut_has_a_case_on_each_side():
+    before, after = map(paths_of, _paths.THRESHOLDS["cut adjoint"])
+    assert "stretches forward" in before & after
+    assert "stretches adjoint" in after - before
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_the_thresholds_within_a_path_have_a_case_on_each_side(name, monkeypatch):
+    (read, *expected), right, seen = KERNELS[name], _choice.compile_kernel, []
+
+    def note(make, constants, dtype, sums):
+        seen.append(read(constants, sums))
+        return right(make, constants, dtype, sums)
+
+    monkeypatch.setattr(_choice, "compile_kernel", note)
+    for recipe, own in zip(_paths.THRESHOLDS[name], expected, strict=True):
+        paths_of(recipe)
+        assert seen.pop() == own
+
+
+def test_smooth_cuts_two_rows_but_never_three():
+    recipe = Recipe(Variant("smooth", "float32", True), (2,), 2**16, hop=1, scene="rest")
+    assert "stretches forward" in paths_of(recipe, small=True)
+    reached = paths_of(recipe._replace(batch=(3,)), small=True)
+    assert not [path for path in reached if path.startswith(("stretches", "uncut"))]
+
+
+def test_some_calls_cut_planes_and_some_cut_only_their_first_row():
+    calls = [r for r in _paths.SMALL if r.layout == "planes" and r.length > 8000]
+    reached = [paths_of(recipe, small=True) for recipe in calls]
+    for way, paths in product(BOTH, (["repair"], ["uncut"], ["stretches", "uncut, interleaved"])):
+        wanted = {f"{path} {way}" for path in ("unrolled, interleaved, planes", *paths)}
+        assert any(wanted <= each for each in reached), wanted
+
+
+@pytest.mark.parametrize("layout", PLANES)
+def test_a_gradient_lies_as_its_argument_does(layout):
+    case = build(Recipe(_paths._VECTOR_IIR, (2,), 70, hop=1, layout=layout))
+    inputs = [laid_out(value, case.layout_of(name)) for name, value in case.arguments.items()]
+    plan = NumbaBackend().plan_filter(Signature.of("iir", inputs, Timing()))
+    gradients = plan.adjoint(case.grad_y, inputs, plan.run(inputs, False)[0], True, True)
+    assert [each.strides for each in gradients] == [each.strides for each in inputs]
 
 
 @pytest.mark.parametrize(("name", "path"), [(name, p) for name in PATHS for p in PATHS[name]])
@@ -71,6 +153,26 @@ def test_a_fault_in_one_path_is_caught(name, path):
     with _registry.offer("spoilt", SpoilsOnePath(NumbaBackend(), path)):
         (failure,) = check_one("spoilt", name, "paths").failures
     wrong = "the gradient in x[" if path.endswith("adjoint") else "y["
+    assert failure.startswith(f"{name}, paths: {wrong}")
+
+
+@pytest.mark.parametrize(
+    ("name", "path", "result", "wrong"),
+    [
+        *(
+            (name, path, 1 + "ba".index(own), f"the gradient in {own}[")
+            for name, coefficients in (("forward", "a"), ("fir", "b"), ("iir", "ba"))
+            for own in coefficients
+            for path in PATHS[name]
+            if path.endswith(("planes adjoint", "ramps adjoint"))
+        ),
+        *(("transposed", path, 1, "the final state[") for path in PATHS["transposed"]),
+        ("sections", "wavefront forward", 1, "the final state["),
+    ],
+)
+def test_a_fault_in_another_result_of_one_path_is_caught(name, path, result, wrong):
+    with _registry.offer("spoilt", SpoilsOnePath(NumbaBackend(), path, result)):
+        (failure,) = check_one("spoilt", name, "paths").failures
     assert failure.startswith(f"{name}, paths: {wrong}")
 
 
