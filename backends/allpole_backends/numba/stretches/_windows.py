@@ -41,7 +41,7 @@ class Pass:
         self.hop, self.lanes = hop if self._frames > 1 else 1, choice.lanes
         self.dtype, self.order = row[STATE].dtype, row[STATE].size
         self.first_state = row[CARRIED if self.is_backwards else STATE][None]
-        self._is_linear = self.is_backwards or not switches
+        self._switches, self._is_linear = switches, self.is_backwards or not switches
         # As a share of a stretch. Where ringing is computed, a probe and a check each take as long.
         self.longest_warm_up = 0.25 if self._is_linear else 1.0
         widths = zip((B, A, GRAD_B, GRAD_A), 2 * choice.widths, strict=True)
@@ -116,8 +116,9 @@ class Pass:
             places[slot] = row[slot], frame * step, frames * step
         places[STATE] = places[CARRIED] = (carried := states.copy()).ravel(), 0, self.order
         if self.is_backwards:
-            places[STATE] = self._past(start, spacing, number).ravel(), 0, self.order
             places[GRAD_B] = places[GRAD_A] = None, 0, 0
+            if self._switches or GRAD_B in given or GRAD_A in given:
+                places[STATE] = self._past(start, spacing, number).ravel(), 0, self.order
         arrays, firsts, steps = zip(*(places | given).values(), strict=True)
         sizes_bytes = (0 if array is None else array.nbytes for array in arrays)
         layout = slots.table(sizes_bytes, self._planes, [[number, *steps]])

@@ -8,9 +8,24 @@ from numba.core import cgutils
 
 from allpole_backends.numba.vectors._registers import CONTRACT, Pack, operation, pack_of, shuffle
 
-# The bits of float32 numbers. A product of eight factors from 2**-15 to 1 is a normal number.
-_NO_SIGN, _ONE, _SMALLEST = 0x7FFFFFFF, 127 << 23, (127 - 15) << 23
+# Bits of float32 numbers, less the sign. A product of eight factors from 2**-15 to 1 is normal.
+_ONE, _SMALLEST, _LOWEST = 127 << 24, (127 - 15) << 24, -(2**31)
 _FLOOR = 1e-200  # It rounds to a float32 zero, and keeps a float64 tail from turning subnormal.
+
+
+def _is_unsafe(builder: Any, factors: Any) -> Any:
+    """Whether a factor other than 0 is out of range. The usual answer takes one comparison."""
+    kind, mask = ir.VectorType(ir.IntType(32), factors.type.count), ir.IntType(factors.type.count)
+    sizes = builder.shl(builder.bitcast(factors, kind), kind(1))
+    shifted = builder.add(sizes, kind(2**31 - _SMALLEST))
+    is_outside = builder.icmp_signed(">", shifted, kind(_LOWEST + _ONE - _SMALLEST))
+    found = cgutils.alloca_once_value(builder, cgutils.false_bit)
+    with cgutils.if_unlikely(
+        builder, cgutils.is_not_null(builder, builder.bitcast(is_outside, mask))
+    ):
+        is_unsafe = builder.and_(is_outside, builder.icmp_signed("!=", sizes, kind(None)))
+        builder.store(cgutils.is_not_null(builder, builder.bitcast(is_unsafe, mask)), found)
+    return builder.load(found)
 
 
 @operation
@@ -60,14 +75,8 @@ def scan(values: Pack, factors: Pack, last: Any, direction: Any) -> Any:
 
     def emit(builder: Any, sums: Any, products: Any, carried: Any, _: Any) -> Any:
         (sums,), (products,) = sums, products
-        bits = builder.bitcast(products, ir.VectorType(index, width))
-        sizes, spread = builder.and_(bits, bits.type([_NO_SIGN] * width)), bits.type
-        above = builder.sub(sizes, spread([_SMALLEST] * width))
-        is_outside = builder.icmp_unsigned(">", above, spread([_ONE - _SMALLEST] * width))
-        is_unsafe = builder.and_(is_outside, builder.icmp_unsigned("!=", sizes, spread(None)))
-        any_unsafe = cgutils.is_not_null(builder, builder.bitcast(is_unsafe, ir.IntType(width)))
         slots = [cgutils.alloca_once(builder, each.type) for each in (sums, carried)]
-        with builder.if_else(any_unsafe, likely=False) as branches:
+        with builder.if_else(_is_unsafe(builder, products), likely=False) as branches:
             for branch, way in zip(branches, (one_by_one, all_at_once), strict=True):
                 with branch:
                     results = way(builder, sums, products, carried)
