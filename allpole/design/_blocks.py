@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.dlpack import from_dlpack, to_dlpack
 
 from allpole._dispatch import is_transforming
 from allpole.design._arrays import cpu_views
@@ -81,9 +82,14 @@ class _ByHand(torch.autograd.Function):
 
 
 def _forward(design: Design, views: Any, prepared: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    outputs = [np.empty((*design.rows, width), views[0].dtype) for width in design.output_widths]
-    _in_blocks(design, design.forward, _broadcast(design, views, prepared), outputs)
-    return tuple(map(torch.from_numpy, outputs))
+    dtype = torch.float32 if views[0].dtype == np.float32 else torch.float64
+    outputs = [
+        torch.empty((*design.rows, n), dtype=dtype, device="cpu") for n in design.output_widths
+    ]
+    # Through an alias, since a tensor that NumPy has viewed can no longer be resized.
+    arrays = [from_dlpack(to_dlpack(each)).numpy() for each in outputs]
+    _in_blocks(design, design.forward, _broadcast(design, views, prepared), arrays)
+    return tuple(outputs)
 
 
 def _broadcast(design: Design, views: Any, prepared: Sequence[Tensor]) -> list[np.ndarray]:

@@ -81,7 +81,7 @@ class TorchPlan(Plan):
             y = y if saving_hooks(True) is None else y.clone()
         else:
             y, state = self.call_for(inputs[0]).run(inputs, want_state)
-            return y, state
+            return y, state.clone() if want_state else None  # NumPy's memory cannot be resized.
         return y, self.signature.next_state(inputs, y) if want_state else None
 
     def adjoint(

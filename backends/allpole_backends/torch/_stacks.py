@@ -47,6 +47,8 @@ class _Take(torch.autograd.Function):
 
 
 def _empty(shape: torch.Size, like: Tensor) -> Tensor:
+    if torch.is_anomaly_enabled():  # It would read the sections that are not yet written.
+        return like.new_zeros(shape)
     if not like.is_cpu or transforming() or not readable((like,)):
         return like.new_empty(shape)
     # NumPy asks for huge pages, and faulting in small ones takes longer than the filters.

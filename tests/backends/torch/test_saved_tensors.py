@@ -101,3 +101,10 @@ def test_a_trace_serves_other_batch_axes(shape):
     a, x = torch.tensor([-0.5, 0.25]), torch.ones(shape)
     traced = torch.jit.trace(lambda x: allpole.forward(x, a), torch.ones(3, 9))
     assert torch.equal(traced(x), allpole.forward(x, a))
+
+
+def test_designs_and_states_can_be_resized():
+    x, design = torch.full((9, 6), 0.1), allpole.design
+    results = [*design.biquad("lowpass", x, sample_rate=2), design.stable_coefficients(x)]
+    results += [design.reflection_to_direct(x), allpole.forward(x, x[0], return_state=True)[1]]
+    assert [each.resize_(999).numel() for each in results] == [999] * 5

@@ -1,5 +1,8 @@
 """Large stacks of sections get their gradient by another way than small ones."""
 
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 import torch
 from torch.utils.checkpoint import checkpoint
@@ -59,3 +62,13 @@ def test_partial_losses_twice_and_under_checkpointing(loss, monkeypatch):
         total = loss(*outputs)
         found = [torch.autograd.grad(total, inputs, retain_graph=True) for _ in range(2)]
         assert_close(found, [expected] * 2)
+
+
+@pytest.mark.filterwarnings("ignore:Anomaly Detection")
+def test_anomaly_detection_sees_no_unwritten_memory(monkeypatch):
+    monkeypatch.setattr(_stacks, "MIN_SECTION_BYTES", 0)
+    monkeypatch.setattr(_stacks, "np", SimpleNamespace(empty=lambda s, d: np.full(s, np.nan, d)))
+    inputs = stacks(5)
+    with torch.autograd.detect_anomaly():
+        found = torch.autograd.grad(stacked(*inputs)[0].sum(), inputs)
+    assert_close(found, torch.autograd.grad(looped(*inputs)[0].sum(), inputs))
