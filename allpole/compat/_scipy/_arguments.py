@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from allpole._core.arrays import are_unified_arrays
-from allpole._core.operands import Namespace, as_operands, check_range
+from allpole._core.operands import Namespace, as_operands, check_range, namespace_of
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.compat._errors import AxisError, UnsupportedTypeError
 from allpole.protocol import Array
@@ -16,7 +16,7 @@ from allpole.protocol import Array
 def promote(given: dict[str, Any]) -> tuple[Namespace, list[Array]]:
     """In SciPy a Python number widens float32 to float64, and an int16 array does not."""
     if are_unified_arrays(values := list(given.values())) and NoneType not in map(type, values):
-        return np, values
+        return namespace_of(values[0]), values
     try:
         xp, arrays = as_operands(real=False, **given)
     except ArgumentTypeError as error:
