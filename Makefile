@@ -48,15 +48,11 @@ pictures: .venv/installed
 	.venv/bin/pytest tests/docs/test_tutorial.py --basetemp build/pictures
 	cp build/pictures/*0/*.png docs/pictures
 
+# A script fails if it misses a target, and the others still run.
 bench: .venv-bench/installed
-	.venv-bench/bin/python benchmarks/kernels.py --json benchmarks/results/kernels.json
-	.venv-bench/bin/python benchmarks/peers.py --json benchmarks/results/peers.json
-	.venv-bench/bin/python benchmarks/drop_ins.py --json benchmarks/results/drop_ins.json
-	.venv-bench/bin/python benchmarks/calls.py --json benchmarks/results/calls.json
-	.venv-bench/bin/python benchmarks/steps.py --json benchmarks/results/steps.json
-	.venv-bench/bin/python benchmarks/cliffs.py --json benchmarks/results/cliffs.json
-	.venv-bench/bin/python benchmarks/plugins.py --json benchmarks/results/plugins.json
-	.venv-bench/bin/python benchmarks/revision.py --json benchmarks/results/revision.json
+	status=0; for name in kernels peers drop_ins calls steps cliffs plugins revision; do \
+		.venv-bench/bin/python benchmarks/$$name.py --json benchmarks/results/$$name.json || status=1; \
+	done; exit $$status
 
 clean:
 	rm -rf .venv .venv-oldest .venv-demo .venv-bench .venv-docs

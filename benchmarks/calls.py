@@ -82,8 +82,8 @@ def expanded(shape: Shape, axis: int) -> tuple[Call, Call]:
     return with_backward(allpole.forward, x, view), with_backward(allpole.forward, x, a)
 
 
-def moving_sections(shape: Shape, count: int) -> tuple[Call, Call]:
-    """The loop's sections are separate tensors, so it pays for no stacking or slicing."""
+def moving_sections(shape: Shape, count: int, is_apart: bool) -> tuple[Call, Call]:
+    """If its sections are separate tensors, the loop does not pay for one stacked gradient."""
     x = leaf(shape.signal(0))
     b = np.stack([shape.coefficients(seed, 1) / 4 + [1, 0, 0] for seed in range(count)])
     a = np.stack([shape.coefficients(count + seed) for seed in range(count)])
@@ -94,6 +94,8 @@ def moving_sections(shape: Shape, count: int) -> tuple[Call, Call]:
         return x
 
     stacked = with_backward(allpole.sections, x, leaf(b), leaf(a))
+    if not is_apart:
+        return stacked, with_backward(lambda x, b, a: looped(x, *b, *a), x, leaf(b), leaf(a))
     separate = with_backward(looped, x, *map(leaf, b), *map(leaf, a))
 
     def by_section() -> tuple[Tensor, ...]:
@@ -205,8 +207,10 @@ def contests() -> Iterator[Contest]:
         for axis, name in enumerate(["the batch", "time"]):
             label = f"`forward`, `a` expanded along {name}, {shape.label}"
             yield Contest(label, "not expanded", 1.2, partial(expanded, shape, axis))
-    label = f"`sections`, 10 moving biquads, {biquads.label}"
-    yield Contest(label, "a loop over `iir`", 1.15, partial(moving_sections, biquads, 10))
+    for is_apart, tensors in enumerate(["the same tensors", "separate tensors"]):
+        label = f"`sections`, 10 moving biquads, {biquads.label}, against {tensors}"
+        make = partial(moving_sections, biquads, 10, bool(is_apart))
+        yield Contest(label, "a loop over `iir`", 1.15, make)
     for shape in (biquads, Shape(8, 48_000, 2, "float32"), Shape(1, BLOCK, 2, "float32")):
         for kind in ("lowpass", "peaking"):
             label = f"`design.biquad`, {kind}, then `iir`, {shape.label}"
