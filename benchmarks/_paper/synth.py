@@ -5,15 +5,20 @@ test notes best. It is fitted on those notes, and given each one's pitch, length
 """
 
 import argparse
+from pathlib import Path
+from typing import Any
 
 import soundfile
 import torch
 
 from _paper import fad
 from allpole.fitting import NoteSet, STFTLoss, cut_notes, read_notes, train_encoder
+from allpole.fitting.encoder._notes import generate_notes
 from allpole.models import AcidSynth, Patch, SynthEncoder
 
-STEPS = 500
+FOLDER = "synth"
+FULL = {"seeds": 3, "steps": 500, "embedding": "vggish"}
+SMALL = {"seeds": 1, "steps": 40, "embedding": "none"}
 LENGTH, WIDTH = 6000, 16
 WINDOW = 256  # The paper's best.
 PHASE_DRAWS = 16
@@ -29,6 +34,29 @@ FORMS = {
 }
 
 
+def add_options(parser: Any) -> None:
+    parser.add_argument("--embedding", choices=[*fad.EMBEDDINGS, "none"], help="for the FAD")
+    parser.add_argument("--weights", help="a local copy of the embedding's weights")
+
+
+def make_up(folder: Path) -> None:
+    """Write 48 random low-pass sweeps, and their list."""
+    rate, count = 48000, 48
+    note_s = LENGTH / rate
+    like = NoteSet(
+        torch.full((count, LENGTH), 0.5), torch.full((count,), 110.0), torch.full((count,), note_s)
+    )
+    notes = generate_notes(like, rate, torch.Generator().manual_seed(0))
+    soundfile.write(folder / "notes.wav", notes.audio.flatten().numpy(), rate, "PCM_24")
+    pitches = (69 + 12 * (notes.frequency_hz / 440).log2()).tolist()
+    rows = (f"{i * note_s},{note_s},{pitch:.2f}\n" for i, pitch in enumerate(pitches))
+    (folder / "notes.csv").write_text("start_s,duration_s,midi_pitch\n" + "".join(rows))
+
+
+def misses(args: argparse.Namespace, trials: list[dict[str, Any]]) -> list[str]:
+    return []
+
+
 def cases(args: argparse.Namespace) -> list[str]:
     try:
         fad.EMBEDDINGS[args.embedding](args.weights)
@@ -40,8 +68,8 @@ def cases(args: argparse.Namespace) -> list[str]:
 
 
 def trial(args: argparse.Namespace, case: str, seed: int) -> dict[str, dict[str, float]]:
-    audio, sample_rate = soundfile.read(args.data / "synth/notes.wav")
-    notes = cut_notes(audio, sample_rate, read_notes(args.data / "synth/notes.csv"), length=LENGTH)
+    audio, sample_rate = soundfile.read(args.recordings / "notes.wav")
+    notes = cut_notes(audio, sample_rate, read_notes(args.recordings / "notes.csv"), length=LENGTH)
     is_test = torch.arange(len(notes.audio)) % 4 == 3
     test, (filter, window) = notes.select(is_test), FORMS[case]
     synth = AcidSynth(sample_rate, filter=filter, window=window)
