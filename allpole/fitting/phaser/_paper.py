@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.optimize import least_squares
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch import Tensor
+from torch.nn.functional import mse_loss
+from torch.nn.utils import clip_grad_norm_, parameters_to_vector, vector_to_parameters
 
+import allpole
 from allpole import design
+from allpole._core.devices import widened
 from allpole._errors import ArgumentTypeError
+from allpole._mistakes import check_effect_call
 from allpole.fitting._descent import check_signals, descend
 from allpole.fitting._effect import Monitor
-from allpole.fitting._esr import esr
 from allpole.fitting.phaser import _vector as at
 from allpole.fitting.phaser._parameters import Family, Guess
 from allpole.fitting.phaser._search import search_phaser
@@ -21,12 +25,16 @@ from allpole.fitting.phaser._vector import SWEEP_POINTS
 from allpole.fitting.recordings._pair import Pair
 from allpole.models._file import converted
 from allpole.models.phaser._paper_module import PaperPhaser
-from allpole.models.phaser._paper_path import STAGES, run_mlp
+from allpole.models.phaser._paper_path import STAGES, hop_samples, run_mlp
 from allpole.models.phaser._path import pole, tone_sections
 
 EPOCHS = 10_000
 
 _LEARNING_RATE = 5e-4
+_LARGEST_GRADIENT = 0.5
+_LEAST_SEARCHING_SIGMA = 1.0
+# Up to so many rows of coefficients cost little more than one for each hop.
+_CHEAP_ROWS = 2048
 _TRAINING_SECONDS = 30
 _SHARE_OF_START = 0.05
 
@@ -61,7 +69,8 @@ def train_paper_phaser(
 ) -> list[float]:
     """Train by the paper's recipe: Adam at a rate of 5e-4 on the ESR of the whole signal.
 
-    From a random start this often misses the LFO's rate; `fit_phaser` starts from the data.
+    From `PaperPhaser.random` this often misses the LFO's rate. Train several starts, and go on
+    with the one whose loss is least. `fit_phaser` starts from the data instead.
 
     Parameters
     ----------
@@ -80,13 +89,73 @@ def train_paper_phaser(
     -------
     list of float
         The ESR before each step. Training stops early if the filter blows up.
+
+    Notes
+    -----
+    A model that comes with a `sigma` of 1 or more, as a random start does, has yet to find the
+    rate. It is trained as in the authors' code: the LFO's rate and damping take their steps per
+    hop, the feedback keeps its sign, and the exact filter's gradient is clipped to a norm of 0.5.
+    Any other model takes finer steps, per second, so a second call refines what the first found.
+
+    On a long signal, training interpolates the coefficients where the model interpolates the
+    pole. That is several times as fast, and moves the loss very little.
     """
     if not isinstance(model, PaperPhaser):
         raise ArgumentTypeError(f"model is {type(model).__name__}, but must be a PaperPhaser")
     dry, wet = check_signals(model, dry, wet)
-    run = model.frequency_sampled if frequency_sampling else model
-    optimiser = torch.optim.Adam(model.parameters(), lr=_LEARNING_RATE)
-    return descend(model, lambda: esr(run(dry), wet.double()), optimiser, epochs, on_epoch)
+    dry, wet = widened(model._check_audio(dry)), widened(wet)
+    run = model.frequency_sampled if frequency_sampling else _quick_recursion(model, dry)
+    if abs(model.sigma.item()) >= _LEAST_SEARCHING_SIGMA:
+        optimiser = _authors_optimiser(model, clips=not frequency_sampling)
+    else:
+        optimiser = torch.optim.Adam(model.parameters(), lr=_LEARNING_RATE)
+    energy = wet.square().sum()
+
+    def measure_esr() -> Tensor:
+        return mse_loss(run(dry), wet, reduction="sum") / energy
+
+    return descend(model, measure_esr, optimiser, epochs, on_epoch)
+
+
+def _quick_recursion(model: PaperPhaser, dry: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return the model's filter, with coefficients that the kernel interpolates."""
+    if type(model) is not PaperPhaser:  # A subclass may have a signal path of its own.
+        return model
+    check_effect_call(dry)
+    hop = hop_samples(model._settings(), model.sample_rate)
+    # A spacing that divides the hop puts a row on every corner of the sweep.
+    finest = math.ceil(dry.shape[-1] / _CHEAP_ROWS)
+    spacing = next((size for size in range(finest, hop) if hop % size == 0), hop)
+    return lambda x: allpole.iir(x, *model._rows(x, spacing), hop=spacing)
+
+
+def _authors_optimiser(model: PaperPhaser, *, clips: bool) -> torch.optim.Optimizer:
+    """Return an Adam that moves the model as the authors' moves their own parameters."""
+    hops_per_s = 1000 / model.hop_ms
+    units = {"rate_hz": hops_per_s / (2 * math.pi), "sigma": math.sqrt(hops_per_s)}
+    parameters = dict(model.named_parameters())
+    lfo = [(parameters.pop(name), unit) for name, unit in units.items() if name in parameters]
+    groups = [{"params": [each], "lr": _LEARNING_RATE * unit} for each, unit in lfo]
+    optimiser = torch.optim.Adam([*groups, {"params": parameters.values()}], lr=_LEARNING_RATE)
+    feedback, sign = model.feedback, math.copysign(1, model.feedback.item())
+
+    def clip(*_: object) -> None:
+        # The norm is taken in their units. Adam's step does not depend on a gradient's scale.
+        for each, unit in lfo:
+            if each.grad is not None:
+                each.grad *= unit
+        clip_grad_norm_(model.parameters(), _LARGEST_GRADIENT)
+
+    def keep_sign(*_: object) -> None:
+        # Mirroring the feedback and its momentum at zero is descent through its absolute value.
+        if feedback in optimiser.state and sign * feedback.item() < 0:
+            feedback.detach().neg_()
+            optimiser.state[feedback]["exp_avg"].neg_()
+
+    if clips:
+        optimiser.register_step_pre_hook(clip)
+    optimiser.register_step_post_hook(keep_sign)
+    return optimiser
 
 
 def search_paper_phaser(pair: Pair, monitor: Monitor, share: float = 1.0) -> Any:

@@ -10,13 +10,15 @@ from torch import Tensor
 
 import allpole
 from allpole._core.devices import send, widened
-from allpole._core.operands import namespace_of
+from allpole._core.operands import namespace_of, rows_at
 from allpole.models._module import stored
 from allpole.models.phaser._paper_path import FEEDBACK_LIMIT, coefficients, hop_samples, poles
 from allpole.models.phaser._settings import MLP_WIDTHS, PaperSettings
 from allpole.models.phaser._stored import PhaserModule, Scale, readable
+from allpole.protocol import Timing
 
-_RADIANS_PER_HOP = 0.1  # The spread of a random LFO's rate, as in its authors' earlier code.
+# The random start of the authors' code, which counts time in hops.
+_RADIANS_PER_HOP, _SIGMA_PER_HOP, _MOST_DEPTH, _MOST_BIAS = 0.1, 0.6, 0.5, 0.1
 _SCALES = dict.fromkeys(PaperSettings._fields[2:-1], Scale()) | {
     "feedback": Scale(to_setting=lambda raw: raw.clamp(-FEEDBACK_LIMIT, FEEDBACK_LIMIT))
 }
@@ -78,14 +80,20 @@ class PaperPhaser(PhaserModule):
 
     @classmethod
     def random(cls, sample_rate: float, *, hop_ms: float = 10.0) -> Self:
-        """Return the paper's starting point, with the LFO's rate and phase drawn as the MLP is.
+        """Return a starting point as the paper's authors draw it, from Torch's random generator.
 
-        Both are normally distributed, and come from Torch's random generator. The phase has a
-        spread of 1 radian. The rate has one of 0.1 radians a hop, which is 1.6 Hz at 10 ms.
+        The LFO's phase and rate are normally distributed. The phase has a spread of 1 radian. The
+        rate has one of 0.1 radians a hop, which is 1.6 Hz at 10 ms. `depth` is uniform from 0 to
+        0.5, and `bias` from 0 to 0.1. The LFO dies away within a few hops, so that training
+        matches its rate to an ever longer stretch as it lowers `sigma`.
         """
         model = cls(sample_rate, hop_ms=hop_ms)
         rate, model.phase_radians = torch.randn(2, dtype=torch.float64, device="cpu").tolist()
-        model.rate_hz = rate * _RADIANS_PER_HOP / (2 * math.pi) * 1000 / model.hop_ms
+        depth, bias = torch.rand(2, dtype=torch.float64, device="cpu").tolist()
+        hops_per_s = 1000 / model.hop_ms
+        model.sigma = _SIGMA_PER_HOP * math.sqrt(hops_per_s)
+        model.depth, model.bias = _MOST_DEPTH * depth, _MOST_BIAS * bias
+        model.rate_hz = rate * _RADIANS_PER_HOP / (2 * math.pi) * hops_per_s
         return model
 
     def frequency_sampled(self, x: Tensor) -> Tensor:
@@ -93,11 +101,21 @@ class PaperPhaser(PhaserModule):
 
         `x`, `(..., T)`, is a whole signal at the model's rate. A frame is four hops long.
         """
-        x, xp, settings = self._check_audio(x), namespace_of(x), self._settings()
-        hop, wide = hop_samples(settings, self.sample_rate), widened(x)
-        rows = torch.arange(-(-x.shape[-1] // hop) + 1, dtype=torch.float64, device=wide.device)
-        b, a = coefficients(xp, settings, poles(xp, settings, rows * hop / self.sample_rate), 0.0)
-        return send(allpole.frequency_sampling(wide, b, a, hop=hop), x.device, x.dtype)
+        x = self._check_audio(x)
+        hop, wide = hop_samples(self._settings(), self.sample_rate), widened(x)
+        y = allpole.frequency_sampling(wide, *self._rows(wide, hop), hop=hop)
+        return send(y, x.device, x.dtype)
+
+    def _rows(self, x: Tensor, spacing: int) -> tuple[Tensor, Tensor]:
+        """Return `b` and `a` at every `spacing` samples of the whole signal `x`, and beyond it."""
+        xp, settings = namespace_of(x), self._settings()
+        hop = hop_samples(settings, self.sample_rate)
+        hops = torch.arange(-(-x.shape[-1] // hop) + 1, dtype=torch.float64, device=x.device)
+        p = poles(xp, settings, hops * hop / self.sample_rate)
+        if spacing != hop:
+            samples = torch.arange(0, x.shape[-1] + spacing, spacing, device=x.device)
+            p = rows_at(p[:, None], samples, Timing(hop, linear=True))[:, 0]
+        return coefficients(xp, settings, p, 0.0)
 
     def _setting(self, name: str) -> Any:
         if name != "mlp":
