@@ -105,7 +105,7 @@ def train_paper_phaser(
     dry, wet = check_signals(model, dry, wet)
     dry, wet = widened(model._check_audio(dry)), widened(wet)
     run = model.frequency_sampled if frequency_sampling else _quick_recursion(model, dry)
-    if abs(model.sigma.item()) >= _LEAST_SEARCHING_SIGMA:
+    if abs(model._settings().sigma.item()) >= _LEAST_SEARCHING_SIGMA:
         optimiser = _authors_optimiser(model, clips=not frequency_sampling)
     else:
         optimiser = torch.optim.Adam(model.parameters(), lr=_LEARNING_RATE)
@@ -131,13 +131,14 @@ def _quick_recursion(model: PaperPhaser, dry: Tensor) -> Callable[[Tensor], Tens
 
 def _authors_optimiser(model: PaperPhaser, *, clips: bool) -> torch.optim.Optimizer:
     """Return an Adam that moves the model as the authors' moves their own parameters."""
-    hops_per_s = 1000 / model.hop_ms
+    start = model._settings()
+    hops_per_s, sign = 1000 / start.hop_ms, math.copysign(1, start.feedback.item())
     units = {"rate_hz": hops_per_s / (2 * math.pi), "sigma": math.sqrt(hops_per_s)}
     parameters = dict(model.named_parameters())
     lfo = [(parameters.pop(name), unit) for name, unit in units.items() if name in parameters]
-    groups = [{"params": [each], "lr": _LEARNING_RATE * unit} for each, unit in lfo]
+    groups: list[Any] = [{"params": [each], "lr": _LEARNING_RATE * unit} for each, unit in lfo]
     optimiser = torch.optim.Adam([*groups, {"params": parameters.values()}], lr=_LEARNING_RATE)
-    feedback, sign = model.feedback, math.copysign(1, model.feedback.item())
+    feedback: Any = parameters.get("feedback")
 
     def clip(*_: object) -> None:
         # The norm is taken in their units. Adam's step does not depend on a gradient's scale.

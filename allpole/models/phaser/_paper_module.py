@@ -90,7 +90,7 @@ class PaperPhaser(PhaserModule):
         model = cls(sample_rate, hop_ms=hop_ms)
         rate, model.phase_radians = torch.randn(2, dtype=torch.float64, device="cpu").tolist()
         depth, bias = torch.rand(2, dtype=torch.float64, device="cpu").tolist()
-        hops_per_s = 1000 / model.hop_ms
+        hops_per_s = 1000 / model._settings().hop_ms
         model.sigma = _SIGMA_PER_HOP * math.sqrt(hops_per_s)
         model.depth, model.bias = _MOST_DEPTH * depth, _MOST_BIAS * bias
         model.rate_hz = rate * _RADIANS_PER_HOP / (2 * math.pi) * hops_per_s
