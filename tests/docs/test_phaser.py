@@ -21,7 +21,7 @@ def _files(tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("index", range(len(python_blocks(PAGE))))
 def test_the_python_examples_run(index):
-    exec(python_blocks(PAGE)[index].replace("epochs=10000", "epochs=2"), {})
+    exec(re.sub(r"epochs=\d+", "epochs=2", python_blocks(PAGE)[index]), {})
 
 
 @pytest.mark.slow
