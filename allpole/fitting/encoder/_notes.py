@@ -1,4 +1,4 @@
-"""What the encoder learns from: notes cut from recordings, and notes that the synth makes up."""
+"""What the encoder learns from: notes cut from recordings, transposed, or made up by the synth."""
 
 import math
 import statistics
@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
+from scipy.signal import resample_poly
 from torch import Tensor
 
 from allpole._core.operands import check_count
@@ -16,6 +17,7 @@ from allpole.models.synth._pitch import midi_to_hz
 _LONGEST_DEFAULT_S = 0.5
 _PITCH_SPREAD_OCTAVES = 0.5
 _SWEEP_TIME_RANGE_S = (0.02, 0.5)
+_RESAMPLING_STEPS = 100  # So transpositions lie about a sixth of a semitone apart.
 _NOISE_RANGE = (1e-6, 1e-4)  # Of the peak. No recording is as clean as the synth.
 
 
@@ -64,6 +66,18 @@ def stack_takes(takes: Sequence[Take], length: int | None) -> NoteSet:
     pitches = torch.tensor([slot.heard_pitch or slot.midi_pitch for slot in slots])
     durations_s = torch.tensor([min(slot.duration_s, length / sample_rate) for slot in slots])
     return NoteSet(audio, midi_to_hz(pitches), durations_s)
+
+
+def transpose_notes(notes: NoteSet, semitones: Tensor, sample_rate: float) -> NoteSet:
+    """Play each note faster or slower, as a tape would, and cut or pad it to the same length."""
+    length, audio = notes.audio.shape[-1], torch.zeros_like(notes.audio)
+    steps = (_RESAMPLING_STEPS * 2 ** (-semitones / 12)).round()
+    for row, note, up in zip(audio, notes.audio, steps.tolist(), strict=True):
+        played = resample_poly(note.numpy(), int(up), _RESAMPLING_STEPS)[:length]
+        row[: len(played)] = torch.from_numpy(played)
+    stretch = steps / _RESAMPLING_STEPS
+    duration_s = (notes.duration_s * stretch).clamp(max=length / sample_rate)
+    return NoteSet(audio, notes.frequency_hz / stretch, duration_s)
 
 
 @torch.no_grad()

@@ -16,7 +16,7 @@ from allpole._core.operands import check_count
 from allpole._errors import ArgumentError, ArgumentTypeError, FileError
 from allpole._io.files import StrPath, check_output
 from allpole.fitting._stft_loss import STFTLoss
-from allpole.fitting.encoder._notes import NoteSet, generate_notes
+from allpole.fitting.encoder._notes import NoteSet, generate_notes, transpose_notes
 from allpole.fitting.encoder._processes import Team, join_team
 from allpole.models.synth._encoder import SynthEncoder, read_encoder_file, write_encoder_file
 
@@ -25,6 +25,7 @@ _LARGEST_GRADIENT_NORM = 1.0
 # The paper trains on about this many notes. With fewer, generated ones fill part of each batch.
 _ENOUGH_NOTES = 200
 _LARGEST_GENERATED_SHARE = 0.25
+_WIDEST_SPREAD_SEMITONES = 12
 _VALIDATION_PHASES = 4
 
 
@@ -66,6 +67,7 @@ def train_encoder(
     learning_rate: float = 3e-3,
     holdout: float = 0.2,
     generated_share: float | None = None,
+    spread_semitones: float = 0.0,
     validate_every: int = 50,
     checkpoint: StrPath | None = None,
     resume: bool = False,
@@ -93,6 +95,9 @@ def train_encoder(
     generated_share : float, optional
         The share of each batch that the synth makes up. By default it falls from a quarter to
         none as the training notes near 200.
+    spread_semitones : float
+        Each note of a batch is resampled up or down by a random interval of at most this, which
+        may be up to 12. It helps when notes are few.
     validate_every : int
         Steps between validations. Each writes the checkpoint.
     checkpoint : path, optional
@@ -100,7 +105,7 @@ def train_encoder(
     resume : bool
         Continue from `checkpoint` if it exists. Otherwise it must not exist.
     seed : int
-        Sets the split, the batches, the phases and the generated notes.
+        Sets the split, the batches, the phases, the intervals and the generated notes.
     progress : callable, optional
         Called after each step with the share that is done and a few words.
     """
@@ -116,6 +121,11 @@ def train_encoder(
         generated_share = _LARGEST_GENERATED_SHARE * max(0, 1 - len(training.audio) / _ENOUGH_NOTES)
     if not 0 <= generated_share <= 1:
         raise ArgumentError(f"generated_share is {generated_share}, but must be from 0 to 1")
+    if not 0 <= spread_semitones <= _WIDEST_SPREAD_SEMITONES:
+        raise ArgumentError(
+            f"spread_semitones is {spread_semitones}, but must be from 0 to "
+            f"{_WIDEST_SPREAD_SEMITONES}"
+        )
     if resume and checkpoint is None:
         raise ArgumentError("resume needs a checkpoint to resume from; pass its path")
 
@@ -132,6 +142,9 @@ def train_encoder(
         for step in range(max(run.history) + 1, steps + 1):
             generator = _generator(seed, step)
             batch = _draw(training, batch_size, generated_share, encoder, generator)
+            if spread_semitones:
+                semitones = spread_semitones * (2 * torch.rand(batch_size, generator=generator) - 1)
+                batch = transpose_notes(batch, semitones, encoder.synth.sample_rate)
             decay = (1 + math.cos(math.pi * (step - 1) / steps)) / 2
             rate = learning_rate * decay * min(1, step / _WARM_UP_STEPS)
             run.learn(batch, torch.rand(batch_size, generator=generator), rate)

@@ -13,7 +13,7 @@ from torch.nn import functional
 from allpole import AllpoleError, FileError
 from allpole.cli import main
 from allpole.fitting import NoteSet, STFTLoss, cut_notes, fit_synth, train_encoder
-from allpole.fitting.encoder._notes import generate_notes
+from allpole.fitting.encoder._notes import generate_notes, transpose_notes
 from allpole.models import AcidSynth, SynthEncoder
 from support.synth_lines import RATE, known_line
 
@@ -155,6 +155,32 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
         train_encoder(make_encoder(), **options)
 
 
+def test_a_transposed_note_has_the_pitch_and_the_length_that_it_is_given():
+    times_s = torch.arange(LENGTH) / RATE
+    tone = torch.sin(2 * torch.pi * 400 * times_s).expand(3, -1)
+    notes = NoteSet(tone, torch.full((3,), 400.0), torch.full((3,), 0.03))
+    moved = transpose_notes(notes, torch.tensor([-12.0, 0, 12]), RATE)
+    assert moved.frequency_hz.tolist() == [200, 400, 800]
+    np.testing.assert_allclose(moved.duration_s, [LENGTH / RATE, 0.03, 0.015])
+    expected = torch.sin(2 * torch.pi * moved.frequency_hz[:, None] * times_s)
+    np.testing.assert_allclose(moved.audio[:, 20:300], expected[:, 20:300], atol=0.005)
+    assert not moved.audio[2, LENGTH // 2 :].any()
+
+
+def test_a_spread_transposes_the_training_notes_alone_and_follows_the_seed():
+    def pitches_heard():
+        encoder, heard = make_encoder(), []
+        encoder.register_forward_pre_hook(lambda _, given: heard.append(given[1]))
+        train_encoder(encoder, notes, steps=2, generated_share=0, spread_semitones=4)
+        return 12 * (torch.cat(heard) / 110).log2()
+
+    notes = made_up(3)._replace(frequency_hz=torch.full((3,), 110.0))
+    first, *trained, last = semitones = pitches_heard()
+    assert first == last == 0
+    assert -4.1 < min(trained) < -2 < 2 < max(trained) < 4.1
+    assert torch.equal(pitches_heard(), semitones)
+
+
 def test_a_quiet_recording_trains_as_a_loud_one_does():
     loud = made_up(3)
     quiet = loud._replace(audio=loud.audio / 2**12)
@@ -176,6 +202,8 @@ def test_the_best_weights_are_kept_when_training_goes_wrong():
         ({"holdout": 1}, "holdout"),
         ({"batch_size": 0}, "batch_size"),
         ({"generated_share": 2}, "generated_share"),
+        ({"spread_semitones": 13}, "spread_semitones"),
+        ({"spread_semitones": float("nan")}, "spread_semitones"),
         ({"learning_rate": -1}, "learning_rate"),
         ({"notes": NoteSet(torch.zeros(2, 9), torch.full((2,), 55), torch.ones(2))}, "silent"),
         ({"resume": True}, "needs a checkpoint"),
