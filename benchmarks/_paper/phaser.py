@@ -1,14 +1,14 @@
 """The paper's phaser, trained on chirps from random starts, and scored as its authors score it.
 
 Each start searches for the LFO's rate by TD, and the one with the least training loss is refined.
-FS then gets that start and the same steps. Nothing but the scoring sees the test audio, a
-published model or the pedal's rate.
+If that has failed, another round of starts is drawn. FS then gets the winning start and the same
+steps. Nothing but the scoring sees the test audio, a published model or the pedal's rate.
 """
 
 import argparse
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -30,8 +30,9 @@ SMALL = {"seeds": 1, "steps": 2250, "starts": 4}
 PAPERS_HOP_MS = {"A": 10, "B": 40, "C": 160, "D": 10, "E": 40, "F": 160}
 SEARCHING_SHARE = 2 / 3
 MOST_ROUNDS = 3
-# A model is played with its damping off. If that raises its training loss so much, it has failed.
-MOST_RISE_UNDAMPED = 1.1
+# With its damping off, a model must keep its training loss, and clearly beat any still filter's.
+MOST_RISE_UNDAMPED, MOST_SHARE_OF_STILL = 1.1, 0.9
+STILL_FILTER_S = 0.05
 # A start has converged if its rate is this near, and so much of its LFO outlasts the chirps.
 RATE_TOLERANCE, LEAST_LFO_LEFT = 0.02, 0.9
 MOST_TIMES_PUBLISHED = 1.25
@@ -117,7 +118,7 @@ def trial(args: argparse.Namespace, case: str, seed: int) -> dict[str, Figures]:
     for rounds in range(1, MOST_ROUNDS + 1):
         runs = {number: search(number, "TD") for number in range(1, rounds * args.starts + 1)}
         best = min(runs, key=lambda number: runs[number]["loss"])
-        if holds_undamped(take, refine(best, "TD")):
+        if has_succeeded(take, refine(best, "TD")):
             break
 
     methods = ["TD"] if args.recipe_only else ["TD", "FS"]
@@ -129,9 +130,12 @@ def trial(args: argparse.Namespace, case: str, seed: int) -> dict[str, Figures]:
     if take.published is not None:
         rows["published"] = score(take, take.published)
     rate_hz = rows.get("published", rows["allpole fit phaser"])[RATE]
-    rows["TD"] |= count_converged(take, list(runs.values()), rate_hz)
+    # Only the first round is counted, since a later one is drawn only after bad luck.
+    counted = range(1, args.starts + 1)
+    rows["TD"]["starts"] = len(runs)
+    rows["TD"] |= count_converged(take, (runs[n] for n in counted), rate_hz)
     if not args.recipe_only:
-        others = [search(number, "constructor") for number in runs]
+        others = (search(number, "constructor") for number in counted)
         rows["TD, the constructor's starts"] = count_converged(take, others, rate_hz)
     return rows
 
@@ -197,10 +201,21 @@ def train(take: Take, start: Run, steps: int, method: str) -> Run:
     return as_run(model, min(filter(math.isfinite, losses), default=math.inf))
 
 
+def still_loss(take: Take) -> float:
+    """Estimate the training loss of the best filter that does not move, which is Wiener's."""
+    dry, wet = (each.numpy() for each in take.chirps())
+    size = round(STILL_FILTER_S * take.sample_rate)
+    dry_power, wet_power, cross = (
+        abs(signal.csd(x, y, nperseg=size)[1]) for x, y in ((dry, dry), (wet, wet), (dry, wet))
+    )
+    return float(1 - np.sum(cross**2 / dry_power) / wet_power.sum())
+
+
 @torch.no_grad()
-def holds_undamped(take: Take, run: Run) -> bool:
+def has_succeeded(take: Take, run: Run) -> bool:
     dry, wet = take.chirps()
-    return bool(esr(take.undamped(run)(dry), wet) <= MOST_RISE_UNDAMPED * run["loss"])
+    limit = min(MOST_RISE_UNDAMPED * run["loss"], MOST_SHARE_OF_STILL * still_loss(take))
+    return bool(esr(take.undamped(run)(dry), wet) <= limit)
 
 
 def fit(take: Take) -> Figures:
@@ -225,13 +240,9 @@ def is_near(rate_hz: float, true_hz: float) -> bool:
     return abs(abs(rate_hz) / true_hz - 1) <= RATE_TOLERANCE
 
 
-def count_converged(take: Take, runs: list[Run], rate_hz: float) -> Figures:
+def count_converged(take: Take, runs: Iterable[Run], rate_hz: float) -> Figures:
     seconds = take.chirp_samples / take.sample_rate
-    numbers = [
-        number
-        for number, each in enumerate((take.model_of(run).settings() for run in runs), 1)
-        if is_near(each["rate_hz"], rate_hz)
-        and math.exp(-(each["sigma"] ** 2) * seconds) >= LEAST_LFO_LEFT
-    ]
-    first = {"the first": numbers[0]} if numbers else {}
-    return {"starts": len(runs), "converged": len(numbers), **first}
+    settings = (take.model_of(run).settings() for run in runs)
+    sigmas = [each["sigma"] for each in settings if is_near(each["rate_hz"], rate_hz)]
+    lasting = sum(math.exp(-(sigma**2) * seconds) >= LEAST_LFO_LEFT for sigma in sigmas)
+    return {"on the rate": len(sigmas), "converged": lasting}

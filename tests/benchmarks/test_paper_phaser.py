@@ -4,10 +4,11 @@ import argparse
 
 import pytest
 import soundfile
+import torch
 
 from _paper import phaser
 from allpole.models import PaperPhaser, save
-from support.phaser_pedals import RATE, noise
+from support.phaser_pedals import RATE, esr, noise
 
 
 def test_the_made_up_recordings_are_the_same_each_time(tmp_path):
@@ -46,7 +47,7 @@ def test_fs_gets_the_start_of_least_loss_and_a_failed_round_brings_another(args,
         return start | {"loss": next(losses, 1)}
 
     monkeypatch.setattr(phaser, "train", train)
-    monkeypatch.setattr(phaser, "holds_undamped", lambda take, run: next(verdicts))
+    monkeypatch.setattr(phaser, "has_succeeded", lambda take, run: next(verdicts))
     monkeypatch.setattr(phaser, "fit", lambda take: {phaser.RATE: 1})
     rows = phaser.trial(args, "new", 0)
     assert (rows["TD"]["starts"], rows["TD"]["start kept"]) == (4, 3)
@@ -58,6 +59,21 @@ def test_fs_gets_the_start_of_least_loss_and_a_failed_round_brings_another(args,
     verdicts = iter([False, True])
     assert phaser.trial(args, "new", 0) == rows
     assert calls == []
+
+
+@pytest.mark.parametrize(
+    ("changes", "succeeds"), [({}, True), ({"amplitude": 0}, False), ({"sigma": 2}, False)]
+)
+def test_a_run_fails_if_it_does_no_better_than_a_still_filter_or_needs_its_damping(
+    changes, succeeds
+):
+    torch.manual_seed(0)
+    pedal = PaperPhaser(RATE, rate_hz=3, sigma=changes.get("sigma", 0), depth=2, bias=-0.6)
+    dry = torch.tensor(noise(1))
+    wet = pedal(dry).detach() + 0.02 * torch.tensor(noise(1, seed=1))
+    pedal.amplitude = changes.get("amplitude", 1)
+    run = phaser.as_run(pedal, esr(pedal(dry).detach(), wet))
+    assert phaser.has_succeeded(phaser.Take(dry, wet, RATE, RATE, 10, None), run) is succeeds
 
 
 @pytest.mark.parametrize(("ours", "count"), [(2.4, 0), (2.6, 1), (float("nan"), 1)])
