@@ -26,7 +26,7 @@ LENGTH, WIDTH = 6000, 16
 TRAINING = {"generated_share": 0, "spread_semitones": 4}  # Chosen on the validation notes.
 WINDOW = 256  # The paper's best.
 PHASE_DRAWS = 16
-ADDED_JITTER_OCTAVES = 0.5
+ADDED_JITTER_OCTAVES = 1, 2
 # Each way to run a filter: the window of frequency sampling, and whether the poles come first.
 WAYS = {"by FS": (WINDOW, False), "as TD": (None, False), "poles first": (None, True)}
 AUTHORS_SCALE = 0.999
@@ -124,16 +124,17 @@ def trial(args: argparse.Namespace, case: str, seed: int) -> dict[str, dict[str,
     ways = list(WAYS) if way == "by FS" or case == "LP-TD" else [way]
     rows = {f"trained {way}": score(synth, patch, test, ways, load_embedding(args))}
     if case == "LP-FS":
-        rows["with jitter added"] = score(synth, with_jitter(patch), test, ways, None)
+        for octaves in ADDED_JITTER_OCTAVES:
+            jittery = with_jitter(patch, octaves)
+            rows[f"with jitter of {octaves} added"] = score(synth, jittery, test, ways, None)
     return rows
 
 
-def with_jitter(patch: Patch) -> Patch:
-    """Move each row's cutoff at random, so that the jitter is about `ADDED_JITTER_OCTAVES`."""
+def with_jitter(patch: Patch, octaves: float) -> Patch:
+    """Move each row's cutoff at random. The cutoff's range then takes some of that jitter off."""
     cutoff_hz, q = patch.controls.unbind(-1)
     noise = torch.randn(cutoff_hz.shape, generator=torch.Generator().manual_seed(0))
-    octaves = noise * ADDED_JITTER_OCTAVES / 2**0.5
-    moved_hz = (cutoff_hz * 2**octaves).clamp(*CUTOFF_RANGE_HZ)
+    moved_hz = (cutoff_hz * 2 ** (octaves * noise / 2**0.5)).clamp(*CUTOFF_RANGE_HZ)
     return patch._replace(controls=torch.stack([moved_hz, q], -1))
 
 

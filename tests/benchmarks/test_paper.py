@@ -67,9 +67,10 @@ def test_the_small_synth_scores_every_form(tmp_path):
     assert list(rows) == list(synth.FORMS)
     for case, (_, way, _) in synth.FORMS.items():
         assert 0 < rows[case][f"trained {way}"][f"MSS {way}"] < math.inf
-    smooth, jittery = rows["LP-FS"].values()
+    smooth, *_, jittery = rows["LP-FS"].values()
     assert jittery["jitter, octaves"] > 3 * smooth["jitter, octaves"]
-    assert jittery["MSS poles first"] > smooth["MSS poles first"]
+    rise = {way: jittery[f"MSS {way}"] - smooth[f"MSS {way}"] for way in synth.WAYS}
+    assert rise["poles first"] > 2 * max(rise["as TD"], rise["by FS"], 0)
 
 
 def test_the_order_of_poles_and_zeros_matters_only_while_the_filter_moves():
@@ -81,7 +82,7 @@ def test_the_order_of_poles_and_zeros_matters_only_while_the_filter_moves():
 
     still = Patch(110.0, 0.1, torch.tensor([1000.0, 2.0], dtype=torch.float64).expand(20, 2))
     assert gap(still) < 1e-12
-    assert gap(synth.with_jitter(still)) > 0.01
+    assert gap(synth.with_jitter(still, 1)) > 0.01
 
 
 @pytest.mark.slow
