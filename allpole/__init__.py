@@ -4,6 +4,7 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from allpole import compat, design
+from allpole._delays import comb, delay
 from allpole._errors import (
     AllpoleError,
     AllpoleWarning,
@@ -12,7 +13,7 @@ from allpole._errors import (
     FileError,
     UnavailableError,
 )
-from allpole._filters import adjoint, fir, forward, iir, sections, smooth, tangent
+from allpole._filters import adjoint, fir, forward, iir, sections, smooth, svf, tangent
 from allpole._frequency_sampling import frequency_sampling
 from allpole._registry import list_backends, use_backend
 from allpole._stability import StabilityReport, stability
@@ -28,7 +29,9 @@ __all__ = [
     "StabilityReport",
     "UnavailableError",
     "adjoint",
+    "comb",
     "compat",
+    "delay",
     "design",
     "fir",
     "forward",
@@ -38,6 +41,7 @@ __all__ = [
     "sections",
     "smooth",
     "stability",
+    "svf",
     "tangent",
     "use_backend",
 ]

@@ -4,7 +4,7 @@ import sys
 from dataclasses import dataclass
 
 from allpole import _dispatch, _registry
-from allpole._core.arguments import check_filter, check_timing, shapes_of
+from allpole._core.arguments import check_filter, check_timing, names_of, shapes_of
 from allpole._core.arrays import unify
 from allpole._mistakes import Watcher, watchers_for
 from allpole.protocol import Array, Backend, FilterName, Inputs, Plan, Signature
@@ -31,9 +31,10 @@ def run_filter(
     hop: int | None,
     interpolation: str,
     argument: str | None,
+    cubic: bool = False,
 ) -> Array | tuple[Array, Array]:
-    """Run a filter on `(x, b, a, state)`. `argument` is the caller's `backend` argument."""
-    options, torch = (name, not return_state, interpolation), sys.modules.get("torch")
+    """Run a filter on the inputs that `Signature` lists. `argument` is the caller's `backend`."""
+    options, torch = (name, not return_state, interpolation, cubic), sys.modules.get("torch")
     prepared = None
     if torch is None or not torch.compiler.is_dynamo_compiling():
         try:  # noqa: SIM105  `suppress` takes as long as a short block's kernel.
@@ -42,13 +43,13 @@ def run_filter(
             pass
 
     if prepared is None or _registry._ready.get(prepared.backend_name) is not prepared.backend:
-        library, inputs = unify(("x", "b", "a", "state"), inputs)
+        library, inputs = unify(names_of(name, len(inputs)), inputs)
         timing = check_timing(hop, interpolation)
         hop = None if hop is None else timing.hop
         chosen = None if inputs[0] is None else _dispatch.choose(argument, library, inputs)
         if chosen is None:  # The graph that is being traced will choose, each time that it runs.
             check_filter(name, shapes_of(inputs), hop)
-            call = name, inputs, timing, return_state
+            call = name, inputs, timing, return_state, cubic
             results = _dispatch.run("run_filter", argument, library, *call)
             return results if return_state else results[0]
         key = _key(inputs, options, hop, argument)
@@ -56,7 +57,7 @@ def run_filter(
         prepared, backend = _known.get(key), _registry.load(chosen)
         if prepared is None or prepared.backend is not backend:
             check_filter(name, shapes := shapes_of(inputs), hop)
-            signature = Signature.of(name, inputs, timing)
+            signature = Signature.of(name, inputs, timing, cubic)
             plan = _dispatch.backend_for(argument, library, inputs).plan_filter(signature)
             watchers = watchers_for(
                 library, signature, shapes, return_state or shapes[3] is not None
@@ -77,7 +78,7 @@ def run_filter(
 
 def _key(inputs: Inputs, options: object, hop: object, argument: str | None) -> object:
     """All that the checks and the plan depend on. Only keys of converted arrays are stored."""
-    x, b, a, state = inputs
+    x, b, a, state = inputs[:4]
     return (
         type(x),
         x.shape,
@@ -86,6 +87,7 @@ def _key(inputs: Inputs, options: object, hop: object, argument: str | None) -> 
         b is None or (type(b), b.shape, b.dtype, b.device),
         a is None or (type(a), a.shape, a.dtype, a.device),
         state is None or (type(state), state.shape, state.dtype, state.device),
+        len(inputs) == 4 or (type(delay := inputs[4]), delay.shape, delay.dtype, delay.device),
         options,
         hop is None or (type(hop), hop),
         _registry.choose(argument),

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from allpole.protocol import Array, Backend, Inputs, Plan, Signature
+from allpole.protocol import Array, Backend, Inputs, Plan, Signature, Wanted
 
 
 class Converting:
@@ -54,7 +54,7 @@ class ConvertingPlan(Plan):
         return self._call(self._plan.run, self.signature.fill(inputs, inputs[0]), want_state)
 
     def adjoint(
-        self, grad_y: Array, inputs: Inputs, y: Array, want_b: bool, want_a: bool
-    ) -> tuple[Array, Array | None, Array | None, Array]:
+        self, grad_y: Array, inputs: Inputs, y: Array, wanted: Wanted, grad_state: Array = None
+    ) -> Inputs:
         filled = self.signature.fill(inputs, grad_y)
-        return self._call(self._plan.adjoint, grad_y, filled, y, want_b, want_a)
+        return self._call(self._plan.adjoint, grad_y, filled, y, wanted, grad_state)

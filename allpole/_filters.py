@@ -10,7 +10,7 @@ from allpole._errors import ArgumentTypeError
 from allpole.protocol import Array
 
 # A module that was saved whole finds each function that it holds under this module's name.
-__all__ = ["adjoint", "fir", "forward", "iir", "sections", "smooth", "tangent"]
+__all__ = ["adjoint", "fir", "forward", "iir", "sections", "smooth", "svf", "tangent"]
 
 
 @overload
@@ -337,3 +337,73 @@ def smooth(
         )
     arrays = x, falling[..., None], rising[..., None], state
     return run_filter("smooth", arrays, return_state, None, "linear", backend)
+
+
+@overload
+def svf(
+    x: Operand[Result],
+    c: Operand[Result],
+    *,
+    state: Operand[Result] | None = None,
+    return_state: Literal[False] = False,
+    **options: Unpack[Options],
+) -> Result: ...
+@overload
+def svf(
+    x: Operand[Result],
+    c: Operand[Result],
+    *,
+    state: Operand[Result] | None = None,
+    return_state: Literal[True],
+    **options: Unpack[Options],
+) -> Pair[Result]: ...
+@overload
+def svf(
+    x: Operand[Result],
+    c: Operand[Result],
+    *,
+    state: Operand[Result] | None = None,
+    return_state: bool,
+    **options: Unpack[Options],
+) -> Any: ...
+def svf(
+    x: Array,
+    c: Array,
+    *,
+    state: Array | None = None,
+    return_state: bool = False,
+    hop: int | None = None,
+    interpolation: Interpolation = "linear",
+    backend: str | None = None,
+) -> Any:
+    """Run a state-variable filter, which stays bounded however quickly its coefficients move.
+
+        band = (s1 + g * (x - s2)) / (1 + g * (g + k))
+        low = s2 + g * band
+        y = m0 * x + m1 * band + m2 * low
+        s1, s2 = 2 * band - s1, 2 * low - s2
+
+    Parameters
+    ----------
+    x : array or tensor, shape (..., T)
+        A real signal.
+    c : array or tensor, shape (..., T, 5)
+        Rows of `(g, k, m0, m1, m2)`, as `allpole.design.svf` makes them. Rows and batch axes
+        follow the rules for `a` in `forward`.
+    state : array or tensor, shape (..., 2), optional
+        `(s1, s2)`. Zeros by default.
+    return_state, hop, interpolation, backend
+        As in `forward`.
+
+    Examples
+    --------
+    >>> allpole.svf([1.0, 0.0, 0.0], [1.0, 2.0, 0.0, 0.0, 1.0])
+    array([0.25, 0.5 , 0.25])
+    """
+    _, (x, c, state) = unify(("x", "c", "state"), (x, c, state))
+    if x is not None and is_complex(x):
+        raise ArgumentTypeError(
+            "svf was given complex numbers; expected real x, c and state. "
+            "Filter the real and the imaginary part of a signal as two batch rows."
+        )
+    return run_filter("svf", (x, c, None, state), return_state, hop, interpolation, backend)

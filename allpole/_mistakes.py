@@ -26,6 +26,7 @@ _PUBLIC_CALLS = tuple(
     for name in (
         "_calls",
         "_core",
+        "_delays",
         "_filters",
         "_frequency_sampling",
         "_mistakes",
@@ -73,7 +74,9 @@ def watchers_for(
             watchers.append(partial(_warn_user, _CHANNELS_LAST))
         return [*watchers, _check_times]
     # Coefficients for each row or each sample show that the shape is meant.
-    if _has_channels_last(x) and all(c is None or c[-3:-1] == (1, 1) for c in (b, a)):
+    if _has_channels_last(x) and all(
+        not c or c[-3:-1] == (1, 1) for c in (b, a, signature.samples)
+    ):
         watchers.append(partial(_warn_user, _CHANNELS_LAST))
     # Reading a tensor would slow a short block down.
     if a and a[-1] and not (is_short and library == "torch" and a[-2] > 1):

@@ -12,12 +12,12 @@ The API checks arguments, so a backend never has to. In every call:
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
-from allpole._core import generic
+from allpole._core import delay_lines, generic, state_variable
 from allpole._core.arrays import Array
-from allpole._core.signature import FilterName, Inputs, Signature
+from allpole._core.signature import FilterName, Inputs, Signature, all_five
 from allpole._core.timing import Timing
 from allpole._errors import ArgumentError, UnavailableError
 
@@ -32,7 +32,11 @@ __all__ = [
     "Signature",
     "Timing",
     "UnavailableError",
+    "Wanted",
 ]
+
+Wanted = Sequence[bool]
+"""For each input of a filter, whether its gradient is wanted."""
 
 _Array = TypeVar("_Array")
 
@@ -51,9 +55,9 @@ class Gradients(NamedTuple, Generic[_Array]):
 class Plan:
     """Runs every call that has one signature. This version calls the backend's methods.
 
-    `inputs` are `(x, b, a, state)`, as in `Signature`. They come as the caller gave them, since a
-    view can cost more than filtering a short block. So they may be read-only, they may lack axes of
-    size 1, and a state of None stands for the default one: `signature.fill` adds what is missing.
+    `inputs` are those that `Signature` lists. They come as the caller gave them, since a view can
+    cost more than filtering a short block. So they may be read-only, they may lack axes of size 1,
+    and a state of None stands for the default one: `signature.fill` adds what is missing.
     Several threads may use a plan at once.
     """
 
@@ -62,33 +66,58 @@ class Plan:
 
     def run(self, inputs: Inputs, want_state: bool) -> tuple[Array, Array | None]:
         """Return the output and the next state. Unless `want_state`, that may be None."""
-        backend, name, timing = self.backend, self.signature.filter, self.signature.timing
-        x, b, a, state = self.signature.fill(inputs, inputs[0])
+        backend, (name, *_, timing, _, cubic) = self.backend, self.signature
+        x, b, a, state, samples = all_five(self.signature.fill(inputs, inputs[0]))
         if self.signature.is_stacked and b.shape[0] == 0:
             return generic.no_sections(x, b, a, state)
         if name == "transposed":
             return backend.transposed(x, b, a, state)
         if name == "sections":
             return backend.sections(x, b, a, state, timing, want_state)
+        if name == "svf":
+            return backend.svf(x, b, state, timing)
+        if name == "comb":
+            return backend.comb(x, samples, b, _or_no_poles(a, b), state, timing, cubic)
         if name == "smooth":
             y = backend.smooth(x, b, a, state)
+        elif name == "delay":
+            y = backend.delay(x, samples, state, timing, cubic)
+        elif name == "sparse":
+            y = backend.sparse(x, a, samples)
         elif name == "iir":
             y = backend.iir(x, b, a, state, timing)
         else:
             y = (backend.fir if a is None else backend.forward)(x, _either(b, a), state, timing)
-        return y, generic.next_state(x, b, state, y) if want_state else None
+        return y, self.signature.next_state(inputs, y) if want_state else None
 
     def adjoint(
-        self, grad_y: Array, inputs: Inputs, y: Array, want_b: bool, want_a: bool
-    ) -> tuple[Array, Array | None, Array | None, Array]:
-        """Return the gradients in x, b, a and state, as the backend's adjoint methods do.
+        self, grad_y: Array, inputs: Inputs, y: Array, wanted: Wanted, grad_state: Array = None
+    ) -> Inputs:
+        """Return the gradient in each input, as the backend's adjoint methods do.
 
-        Except for `smooth`, `x` may be None unless `want_b`, and `y` unless `want_a`. A gradient
-        may lack the axes that its argument lacks. Stacked filters have no adjoint.
+        `x` and `y` may be None unless `signature.reads(wanted)` asks for them. `grad_state`, the
+        gradient in the next state, comes only if `signature.hides_state`, and None means zeros.
+        A gradient may lack the axes that its argument lacks. Stacked filters have no adjoint.
         """
-        backend, name, timing = self.backend, self.signature.filter, self.signature.timing
-        x, b, a, state = self.signature.fill(inputs, grad_y)
-        x, y = _either(x, grad_y), _either(y, grad_y)
+        backend, (name, *_, timing, _, cubic) = self.backend, self.signature
+        x, b, a, state, samples = all_five(self.signature.fill(inputs, grad_y))
+        x, y, (want_b, want_a) = _either(x, grad_y), _either(y, grad_y), wanted[1:3]
+        if self.signature.hides_state and grad_state is None:
+            xp, shape = generic.namespace(state), (*grad_y.shape[:-1], state.shape[-1])
+            grad_state = xp.broadcast_to(xp.zeros_like(state), shape)
+        if name == "svf":
+            found = backend.svf_adjoint(grad_y, grad_state, b, x, state, timing, want_b)
+            return found[0], found[1], None, found[2]
+        if name == "delay":
+            found = backend.delay_adjoint(grad_y, samples, x, state, timing, cubic, wanted[4])
+            for_x, for_state = generic.state_adjoint(grad_state, grad_y.shape[-1])
+            return found[0] + for_x, None, None, found[2] + for_state, found[1]
+        if name == "comb":
+            loop, wants = (samples, b, _or_no_poles(a, b)), (wanted[4], want_b, want_a)
+            grads = backend.comb_adjoint(grad_y, grad_state, *loop, y, state, timing, cubic, wants)
+            return grads[0], *grads[2:], grads[1]
+        if name == "sparse":
+            return backend.sparse_adjoint(grad_y, a, samples), None, None, grad_y[..., :0], None
         if name == "smooth":
             return backend.smooth_adjoint(grad_y, x, b, a, y, state)
         if name == "iir":
@@ -98,6 +127,10 @@ class Plan:
             return grad_x, grad_b, None, grad_state
         grad_x, grad_a, grad_state = backend.adjoint(grad_y, a, y, state, timing, want_a)
         return grad_x, None, grad_a, grad_state
+
+
+def _or_no_poles(a: Array, b: Array) -> Array:
+    return b[..., :0] if a is None else a
 
 
 def _either(array: Array, otherwise: Array) -> Array:
@@ -275,3 +308,99 @@ class Backend(ABC):
         grad_attack = xp.sum(xp.where(attacking, grad_c, zero), axis=-1, keepdims=True)
         grad_release = xp.sum(xp.where(attacking, zero, grad_c), axis=-1, keepdims=True)
         return g * c, grad_attack, grad_release, grad_state
+
+    def svf(self, x: Array, c: Array, state: Array, timing: Timing) -> tuple[Array, Array]:
+        """Run the state-variable filter, and return its output and next state. All are real.
+
+        `c` is `(..., rows, 5)` and `state` is `(..., 2)`. This version is `forward` at order 3, on
+        the two states interleaved in one signal.
+        """
+        return state_variable.run(self, x, c, state, timing)
+
+    def svf_adjoint(
+        self,
+        grad_y: Array,
+        grad_state: Array,
+        c: Array,
+        x: Array,
+        state: Array,
+        timing: Timing,
+        want_c: bool,
+    ) -> tuple[Array, Array | None, Array]:
+        """Return the gradients of `svf` in x, c and state, from those in both of its results."""
+        return state_variable.adjoint(self, grad_y, grad_state, c, x, state, timing, want_c)
+
+    def delay(self, x: Array, samples: Array, state: Array, timing: Timing, cubic: bool) -> Array:
+        """Run `y[n] = x[n - samples[n]]`.
+
+        `samples` is `(..., rows, 1)`. It has the type of `x`, but its values are real, and either
+        NaN or finite and in range. `state` has any number of past inputs, the newest first, and
+        the inputs before those are zero.
+        """
+        return delay_lines.delay(x, samples, state, timing, cubic)
+
+    def delay_adjoint(
+        self,
+        grad_y: Array,
+        samples: Array,
+        x: Array,
+        state: Array,
+        timing: Timing,
+        cubic: bool,
+        want_samples: bool,
+    ) -> tuple[Array, Array | None, Array]:
+        """Return the gradients of `delay` in x, samples and state.
+
+        At a whole number of samples, the gradient is that of a delay that grows.
+        """
+        given = grad_y, samples, x, state, timing, cubic
+        return delay_lines.delay_adjoint(self, *given, want_samples)
+
+    def comb(
+        self,
+        x: Array,
+        samples: Array,
+        b: Array,
+        a: Array,
+        state: Array,
+        timing: Timing,
+        cubic: bool,
+    ) -> tuple[Array, Array]:
+        """Run `y = x + iir(delay(y, samples), b, a)`, and return `y` and the next state.
+
+        `state` is that of `delay`, followed by that of `iir`. This version is built on `sparse`.
+        """
+        return delay_lines.Loop(self, samples, b, a, state, timing, cubic).run(x)
+
+    def comb_adjoint(
+        self,
+        grad_y: Array,
+        grad_state: Array,
+        samples: Array,
+        b: Array,
+        a: Array,
+        y: Array,
+        state: Array,
+        timing: Timing,
+        cubic: bool,
+        wanted: Wanted,
+    ) -> tuple[Array, Array | None, Array | None, Array | None, Array]:
+        """Return the gradients of `comb` in x, samples, b, a and state.
+
+        `wanted` is for `samples`, `b` and `a`. If none is, `y` is a placeholder.
+        """
+        loop = delay_lines.Loop(self, samples, b, a, state, timing, cubic)
+        return loop.adjoint(grad_y, grad_state, y, *wanted)
+
+    def sparse(self, x: Array, a: Array, lags: Array) -> Array:
+        """Run `y[n] = x[n] - sum(a[n, j] * y[n - lags[n, j]])`, from silence.
+
+        `a` and `lags` are `(..., T, J)`, and `x` has the full batch size. The lags have the type of
+        `x`, and are whole numbers from 1 on. This version runs `forward` on dense rows, so its time
+        grows with the longest lag. Replace it and its adjoint, and that of `comb` no longer does.
+        """
+        return delay_lines.through_dense_rows(self, x, a, lags)
+
+    def sparse_adjoint(self, grad_y: Array, a: Array, lags: Array) -> Array:
+        """Return the gradient of `sparse` in x."""
+        return delay_lines.back_through_dense_rows(self, grad_y, a, lags)

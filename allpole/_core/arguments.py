@@ -15,7 +15,9 @@ _STATES = {
     "fir": "one past input for each tap of b but the first, the newest first",
     "iir": "the past inputs for b, then the past outputs for a",
     "smooth": "the last output",
+    "svf": "its two integrators' states",
 }
+_NAMES = {"smooth": ("x", "attack", "release", "state"), "svf": ("x", "c", "a", "state")}
 _EVERY_SAMPLE = Timing()
 
 
@@ -23,25 +25,36 @@ def shapes_of(arrays: Sequence[Array]) -> list[Shape | None]:
     return [None if array is None else tuple(array.shape) for array in arrays]
 
 
+def names_of(name: FilterName, count: int) -> tuple[str, ...]:
+    """Name a filter's inputs, of which there are `count`, as its caller knows them."""
+    return _NAMES.get(name, ("x", "b", "a", "state", "samples"))[:count]
+
+
 def check_filter(name: FilterName, shapes: Sequence[Shape | None], hop: int | None) -> None:
-    """Check the shapes of a filter's `(x, b, a, state)`. `hop` has been checked."""
+    """Check the shapes of a filter's inputs. `hop` has been checked."""
     if name == "transposed":  # Only the drop-ins call it, and they check in SciPy's terms.
         return None
     if name == "sections":
         return check_filter("iir", _one_section(*shapes), hop)
-    x, b, a, state = shapes
+    x, b, a, state = shapes[:4]
     length = check_signal("x", x)
-    if name in ("fir", "iir") and check_rows("b", b, length, hop) == 0:
+    if name == "svf" and (not b or check_rows("c", b, length, hop) != 5):
+        raise ArgumentError(
+            f"c {'is None' if b is None else f'has shape {b}'}; expected rows of "
+            "(g, k, m0, m1, m2) on its last axis. Make them with allpole.design.svf."
+        )
+    if name in ("fir", "iir", "comb") and check_rows("b", b, length, hop) == 0:
         raise ArgumentError(
             f"b has shape {b}; expected at least one tap on its last axis. Pass [1.0] for no zeros."
         )
-    if name in ("forward", "iir"):
+    if name in ("forward", "iir") or (name == "comb" and a is not None):
         check_rows("a", a, length, hop)
-    check_size("state", state, 1 if name == "smooth" else state_size(b, a), _STATES[name])
-    if name == "smooth":
-        check_batches(("x", "attack", "release", "state"), shapes, (1, 1, 1, 1))
+    if name in ("delay", "comb"):  # Their callers check the state, whose size `max_samples` sets.
+        _check_row_count("samples", (shapes[4] or ())[:-1], 0, length, hop)
     else:
-        check_batches(("x", "b", "a", "state"), shapes, (1, 2, 2, 1))
+        check_size("state", state, state_size(name, b, a), _STATES[name])
+    core, count = 1 if name == "smooth" else 2, len(shapes)
+    check_batches(names_of(name, count), shapes, (1, core, core, 1, 2)[:count])
 
 
 def _one_section(*shapes: Shape | None) -> list[Shape | None]:
@@ -116,17 +129,20 @@ def check_rows(name: str, shape: Shape | None, length: int, hop: int | None) -> 
             f"{name} is {'None' if shape is None else 'a scalar'}; expected coefficients "
             "of shape (M,) or (..., T, M). Put a single coefficient in a list."
         )
-    if len(shape) == 1:
-        return shape[-1]
-    rows = shape[-2]
+    _check_row_count(name, shape, 1, length, hop)
+    return shape[-1]
+
+
+def _check_row_count(name: str, shape: Shape, row_rank: int, length: int, hop: int | None) -> None:
+    rows = shape[-1 - row_rank] if len(shape) > row_rank else 1
     frames = length if hop is None else (length + int(hop) - 1) // int(hop)
     if rows == frames or rows == 1 or (hop is not None and rows == frames + 1):
-        return shape[-1]
+        return
     expected = f"{length}" if hop is None else f"{frames} or {frames + 1} at hop={hop}"
     raise ArgumentError(
         f"{name} has shape {shape}, so {rows} rows for {length} samples; "
         f"expected {expected}, or 1 for a constant filter. Pass the rows' spacing as hop=, or "
-        f"{name}[..., None, :] for one constant filter per batch row."
+        f"{name}[..., None{', :' * row_rank}] for one constant filter per batch row."
     )
 
 

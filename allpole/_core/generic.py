@@ -3,7 +3,7 @@
 The filter takes one tap at a time, so it holds no samples x order array at control rate.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,9 @@ Filter = Callable[[Array, Array, Array, Timing], Array]
 
 def fir(x: Array, b: Array, state: Array, timing: Timing) -> Array:
     length, order = x.shape[-1], state.shape[-1]
-    past = _with_history(x, state)
+    past = with_history(x, state)
     return sum(
-        _upsample(b[..., lag], timing, length) * past[..., order - lag : order - lag + length]
+        upsample(b[..., lag], timing, length) * past[..., order - lag : order - lag + length]
         for lag in range(order + 1)
     )
 
@@ -30,15 +30,14 @@ def fir_adjoint(
     xp = namespace(grad_y)
     length, order = grad_y.shape[-1], b.shape[-1] - 1
     grad_past: Array = sum(
-        _pad(grad_y * _conj(_upsample(b[..., lag], timing, length)), order - lag, lag)
+        pad(grad_y * conj(upsample(b[..., lag], timing, length)), order - lag, lag)
         for lag in range(order + 1)
     )
     grad_b = None
     if want_b:
-        past = _conj(_with_history(x, state))
+        past = conj(with_history(x, state))
         products = (grad_y * past[..., lag : lag + length] for lag in range(order, -1, -1))
-        taps = [_sum_to_shape(_downsample(p, timing, b.shape[-2]), b.shape[:-1]) for p in products]
-        grad_b = xp.stack(taps, axis=-1)
+        grad_b = rows_gradient(products, b, timing)
     return grad_past[..., order:], grad_b, xp.flip(grad_past[..., :order], axis=-1)
 
 
@@ -55,12 +54,12 @@ def namespace(array: Array) -> Any:
     return array_namespace(array)
 
 
-def _conj(array: Array) -> Array:
+def conj(array: Array) -> Array:
     xp = namespace(array)
     return xp.conj(array) if xp.isdtype(array.dtype, "complex floating") else array
 
 
-def _with_history(signal: Array, state: Array) -> Array:
+def with_history(signal: Array, state: Array) -> Array:
     """Put the state in front of the signal, in time order."""
     xp = namespace(signal)
     batch = np.broadcast_shapes(signal.shape[:-1], state.shape[:-1])
@@ -71,7 +70,7 @@ def _with_history(signal: Array, state: Array) -> Array:
 def delayed(signal: Array, state: Array) -> Array:
     """The signal one sample later, led by the newest sample of the state."""
     # Cutting before joining leaves the result contiguous, which saves a kernel a copy.
-    return _with_history(signal[..., :-1], state[..., :1])[..., : signal.shape[-1]]
+    return with_history(signal[..., :-1], state[..., :1])[..., : signal.shape[-1]]
 
 
 def next_state(x: Array, b: Array, state: Array, y: Array) -> Array:
@@ -87,6 +86,13 @@ def next_state(x: Array, b: Array, state: Array, y: Array) -> Array:
     return xp.concat(parts or [xp.broadcast_to(state, (*y.shape[:-1], 0))], axis=-1)
 
 
+def state_adjoint(grad_state: Array, length: int) -> tuple[Array, Array]:
+    """Share the gradient in a signal's newest samples between that signal and the state before."""
+    xp, size = namespace(grad_state), grad_state.shape[-1]
+    line = pad(xp.flip(grad_state, axis=-1), length, 0)
+    return line[..., size:], xp.flip(line[..., :size], axis=-1)
+
+
 def transposed(
     fir: Filter, forward: Filter, x: Array, b: Array, a: Array, zi: Array
 ) -> tuple[Array, Array]:
@@ -99,8 +105,8 @@ def transposed(
     final = fir(silence, b, next_state(x, None, silence, x), timing)
     if a.shape[-1]:
         y = forward(y, a, silence, timing)
-        final = final - fir(silence, _pad(a, 1, 0), next_state(y, None, silence, y), timing)
-    return y, final + _pad(zi[..., length:], 0, min(length, order))
+        final = final - fir(silence, pad(a, 1, 0), next_state(y, None, silence, y), timing)
+    return y, final + pad(zi[..., length:], 0, min(length, order))
 
 
 def unstack(array: Array) -> Sequence[Array]:
@@ -120,8 +126,14 @@ def no_sections(x: Array, b: Array, a: Array, state: Array) -> tuple[Array, Arra
     return y, xp.zeros((0, *y.shape[:-1], state.shape[-1]), dtype=y.dtype, device=y.device)
 
 
-def _pad(array: Array, before: int, after: int) -> Array:
+def pad(array: Array, before: int, after: int) -> Array:
     return pad_last_axis(namespace(array), array, before, after)
+
+
+def rows_gradient(per_sample: Iterable[Array], rows: Array, timing: Timing) -> Array:
+    """Turn the gradient in each coefficient at each sample into that in `rows`."""
+    sums = (_downsample(each, timing, rows.shape[-2]) for each in per_sample)
+    return namespace(rows).stack([_sum_to_shape(each, rows.shape[:-1]) for each in sums], axis=-1)
 
 
 def _ramp(like: Array, timing: Timing, width: int) -> Array:
@@ -130,7 +142,7 @@ def _ramp(like: Array, timing: Timing, width: int) -> Array:
     return xp.astype(xp.arange(width, device=like.device), like.dtype) / timing.hop
 
 
-def _upsample(tap: Array, timing: Timing, length: int) -> Array:
+def upsample(tap: Array, timing: Timing, length: int) -> Array:
     """Bring one tap from `(..., rows)` to a shape that broadcasts against the signal."""
     if tap.shape[-1] == 1:
         return tap
@@ -148,17 +160,17 @@ def _upsample(tap: Array, timing: Timing, length: int) -> Array:
 
 
 def _downsample(signal: Array, timing: Timing, rows: int) -> Array:
-    """The transpose of `_upsample`."""
+    """The transpose of `upsample`."""
     xp = namespace(signal)
     length = signal.shape[-1]
     if rows == 1:
         return xp.sum(signal, axis=-1, keepdims=True)
     frames, width = -(-length // timing.hop), min(timing.hop, length)
-    padded = _pad(signal, 0, frames * width - length)
+    padded = pad(signal, 0, frames * width - length)
     framed = xp.reshape(padded, (*signal.shape[:-1], frames, width))
-    own = _pad(xp.sum(framed, axis=-1), 0, rows - frames)
+    own = pad(xp.sum(framed, axis=-1), 0, rows - frames)
     if not timing.linear or length == 0:
         return own
     # Every frame that has a next row hands a share of its sum on to that row.
     share = xp.sum(framed * _ramp(signal, timing, width), axis=-1)[..., : rows - 1]
-    return own - _pad(share, 0, 1) + _pad(share, 1, 0)
+    return own - pad(share, 0, 1) + pad(share, 1, 0)

@@ -16,6 +16,7 @@ else:
 Operand: TypeAlias = Result | np.ndarray | np.generic | Sequence[Any] | complex
 Pair: TypeAlias = tuple[Result, Result]
 Interpolation: TypeAlias = Literal["linear", "hold"]
+Fraction: TypeAlias = Literal["linear", "cubic"]
 
 
 class BackendOption(TypedDict, total=False):
@@ -25,3 +26,8 @@ class BackendOption(TypedDict, total=False):
 class Options(BackendOption, total=False):
     hop: int | None
     interpolation: Interpolation
+
+
+class DelayOptions(Options, total=False):
+    fraction: Fraction
+    max_samples: float | None

@@ -12,6 +12,7 @@ from allpole.design._stable import (
     stability_triangle,
     stable_coefficients,
 )
+from allpole.design._state_variable import svf
 from allpole.design._times import coefficient_to_time, time_to_coefficient
 
 __all__ = [
@@ -23,5 +24,6 @@ __all__ = [
     "reflection_to_direct",
     "stability_triangle",
     "stable_coefficients",
+    "svf",
     "time_to_coefficient",
 ]

@@ -88,7 +88,7 @@ def biquad(
     """
     widths = {"q": q, "bandwidth_octaves": bandwidth_octaves, "shelf_slope": shelf_slope}
     given = {name: value for name, value in widths.items() if value is not None}
-    _check_options(kind, list(given), has_gain=gain_db is not None)
+    check_options(kind, list(given), has_gain=gain_db is not None)
     width_name, width = next(iter(given.items())) if given else ("q", math.sqrt(0.5))
     named = {"frequency_hz": frequency_hz, width_name: width}
     if gain_db is not None:
@@ -106,7 +106,7 @@ def biquad(
     bilinear = Bilinear(kind, nyquist_hz, epsilon, is_q)
 
     if not views:
-        _check_ranges(nyquist_hz, width_name, *arrays[:2])
+        check_ranges(nyquist_hz, width_name, *arrays[:2])
         if not is_q:
             arrays = [arrays[0], _damping(xp, bilinear, width_name, *arrays), *arrays[2:]]
         views = cpu_views(*arrays)
@@ -119,7 +119,7 @@ def biquad(
     return b, a if is_inside else into_triangle(a)
 
 
-def _check_ranges(nyquist_hz: float, width_name: str, frequency_hz: Array, width: Array) -> None:
+def check_ranges(nyquist_hz: float, width_name: str, frequency_hz: Array, width: Array) -> None:
     if library_of(width) == "numpy":  # Other arrays are clamped.
         is_outside = (frequency_hz <= 0) | (frequency_hz >= nyquist_hz)
         expected = f"above 0 and below half the sample rate, {nyquist_hz:g} Hz"
@@ -127,7 +127,7 @@ def _check_ranges(nyquist_hz: float, width_name: str, frequency_hz: Array, width
         check_range(width_name, width, width <= 0, "above 0")
 
 
-def _check_options(kind: str, widths: list[str], has_gain: bool) -> None:
+def check_options(kind: str, widths: list[str], has_gain: bool) -> None:
     if not isinstance(kind, str) or kind not in _KINDS:
         raise ArgumentError(f"kind is {kind!r}; pass one of {', '.join(_KINDS)}")
     if len(widths) > 1:

@@ -1,12 +1,13 @@
 """Makes the arrays of a call from its recipe."""
 
+from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from allpole.verify._recipes import PLANES, Recipe
 from allpole.verify._scenes import SCENES
-from allpole.verify._variants import STACKED
+from allpole.verify._variants import NETWORKS, STACKED
 
 Arrays = dict[str, np.ndarray]
 
@@ -60,19 +61,29 @@ def build(recipe: Recipe) -> Case:
     for name, shape in _shapes(recipe).items():
         if name in ("attack", "release"):
             values = np.exp(random.uniform(np.log(recipe.slowest), np.log(0.9), shape))
+        elif name == "samples":
+            values = _delays(shape, recipe, random)
+        elif name == "c":
+            values = noise(shape)  # Its g and k are from 0.01 to 3, and the mix is of any sign.
+            values[..., :2] = np.exp(random.uniform(np.log(0.01), np.log(3), (*shape[:-1], 2)))
+        elif variant.filter == "comb" and name in ("b", "a"):
+            # A cubic has a gain of up to 1.25, so the loop's stays below 1 however all this varies.
+            values = _poles(noise(shape), recipe._replace(gain=0.4, ringing=False))
         elif name == "a":
             values = _poles(noise(shape), recipe)
         else:
             values = noise(shape) * (1 if name == "b" else recipe.level)
-        arguments[name] = np.asarray(values, dtype)
+        arguments[name] = np.asarray(values, np.finfo(dtype).dtype if name == "samples" else dtype)
     room = {
         name: np.minimum(value, 1 - value) if name in ("attack", "release") else value
         for name, value in arguments.items()
     }
     directions = {name: np.asarray(noise(v.shape) * abs(v), dtype) for name, v in room.items()}
+    if "samples" in arguments:
+        directions["samples"] = np.sign(directions["samples"].real) * np.ones_like(room["samples"])
     signal_shape = (*recipe.batch, recipe.length)
     grad_y = noise(signal_shape).astype(dtype)
-    if recipe.scene != "noise":
+    if recipe.scene not in ("noise", "whole delays"):
         SCENES[recipe.scene](recipe, arguments, grad_y, random)
     attacking = None
     if variant.filter == "smooth" and recipe.scene == "rest":
@@ -81,7 +92,7 @@ def build(recipe: Recipe) -> Case:
         attacking = _move_off_switching_points(arguments, recipe)
     if recipe.layout == "expanded":
         # Each argument gets the whole batch, and `grad_y` is that of a plain sum over time.
-        whole = _shapes(recipe._replace(sharing=("none",) * 4))
+        whole = _shapes(recipe._replace(sharing=("none",)))
         arguments, directions = (
             {name: np.broadcast_to(value, whole[name]).copy() for name, value in arrays.items()}
             for arrays in (arguments, directions)
@@ -91,6 +102,8 @@ def build(recipe: Recipe) -> Case:
     options: dict[str, Any] = {}
     if variant.rows in ("linear", "hold"):
         options = {"hop": recipe.hop, "interpolation": variant.rows}
+    if variant.fraction:
+        options |= {"fraction": variant.fraction, "max_samples": _longest_delay(recipe)}
     if variant.filter in STACKED:
         factors = [_SECTION_FACTORS[section] for section in range(recipe.sections)]
         for name in ("b", "a", "state"):
@@ -98,6 +111,9 @@ def build(recipe: Recipe) -> Case:
     case = Case(recipe, arguments, options, grad_y, directions, attacking)
     if variant.filter == "transposed":
         return case._replace(grad_state=noise(arguments["state"].shape).astype(dtype))
+    if variant.filter in NETWORKS:
+        size = arguments["state"].shape[-1]
+        return case._replace(grad_state=noise((*recipe.batch, size)).astype(dtype))
     return case
 
 
@@ -122,14 +138,20 @@ def laid_out(array: np.ndarray, layout: str) -> np.ndarray:
 def _shapes(recipe: Recipe) -> dict[str, tuple[int, ...]]:
     variant = recipe.variant
     cores: dict[str, tuple[int, ...]] = {"x": (recipe.length,)}
-    if variant.b_rows:
+    if variant.delay_rows:
+        cores["samples"] = (_row_count(recipe, variant.delay_rows),)
+    if variant.filter == "svf":
+        cores["c"] = (_row_count(recipe, variant.rows), 5)
+    elif variant.b_rows:
         cores["b"] = (_row_count(recipe, variant.b_rows), variant.zeros + 1)
     if variant.a_rows:
         cores["a"] = (_row_count(recipe, variant.a_rows), variant.order)
     if variant.filter == "smooth":
         cores |= {"attack": (), "release": ()}
-    cores["state"] = (1 if variant.filter == "smooth" else variant.zeros + variant.order,)
-    batches = [_shared(recipe.batch, sharing) for sharing in recipe.sharing[: len(cores)]]
+    line = _longest_delay(recipe) + 1 + (variant.fraction == "cubic") if variant.fraction else 0
+    size = {"smooth": 1, "svf": 2}.get(variant.filter, line + variant.zeros + variant.order)
+    cores["state"] = (size,)
+    batches = [_shared(recipe.batch, each) for each in islice(cycle(recipe.sharing), len(cores))]
     if variant.filter == "transposed":  # SciPy's state has the batch axes of the signal.
         cores["state"], batches[0], batches[-1] = (variant.zeros,), recipe.batch, recipe.batch
     if np.broadcast_shapes(*batches) != recipe.batch:
@@ -154,6 +176,22 @@ def _row_count(recipe: Recipe, mode: str) -> int:
         return 1 if mode == "constant" else recipe.length
     frames = -(-recipe.length // recipe.hop)
     return frames + (recipe.extra_row or frames == 1)  # A single row would be a constant filter.
+
+
+def _longest_delay(recipe: Recipe) -> int:
+    return 9 + recipe.seed % 32
+
+
+def _delays(shape: tuple[int, ...], recipe: Recipe, random: np.random.Generator) -> np.ndarray:
+    """They jump about their whole range. Rounding must not carry one across a whole number."""
+    variant = recipe.variant
+    shortest = (variant.filter == "comb") + (variant.fraction == "cubic")
+    if recipe.scene == "whole delays":
+        return random.integers(shortest, _longest_delay(recipe) + 1, shape)
+    whole = random.integers(shortest, _longest_delay(recipe), shape)
+    if variant.delay_rows == "linear":  # Between such rows, a fraction moves in steps of 1 / hop.
+        return whole + (recipe.seed % recipe.hop + 0.5) / recipe.hop
+    return whole + random.uniform(0.01, 0.99, shape)
 
 
 def _poles(noise: np.ndarray, recipe: Recipe) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from allpole.verify import _system, _transposed
 from allpole.verify._cases import Arrays, Case
+from allpole.verify._network import FINAL, Network
 from allpole.verify._system import System, collect, double, expand
 from allpole.verify._tolerance import (
     SCALING_STEP,
@@ -17,8 +18,7 @@ from allpole.verify._tolerance import (
     rounding,
     scaled,
 )
-
-_FINAL = "the final state"
+from allpole.verify._variants import NETWORKS
 
 
 class Expected(NamedTuple):
@@ -30,7 +30,7 @@ class Expected(NamedTuple):
     def compare_outputs(self, y: np.ndarray, state: np.ndarray | None = None) -> Iterator[float]:
         yield compare("y", y, self.values["y"], self.bounds["y"])
         if state is not None:
-            yield compare(_FINAL, state, self.values[_FINAL], self.bounds[_FINAL])
+            yield compare(FINAL, state, self.values[FINAL], self.bounds[FINAL])
 
     def compare_gradients(self, gradients: Arrays) -> Iterator[float]:
         for name, gradient in gradients.items():
@@ -38,6 +38,8 @@ class Expected(NamedTuple):
 
 
 def expect(case: Case) -> Expected:
+    if case.filter in NETWORKS:
+        return Expected(*Network(case).expect())
     if case.grad_state is not None:
         return _expect_transposed(case, case.grad_state)
     if case.in_series:
@@ -48,15 +50,15 @@ def expect(case: Case) -> Expected:
     # Whatever the final state takes from the inputs or the first state is an exact copy.
     copied = System(*(np.broadcast_to(0.0, part.shape) for part in system))
     return Expected(
-        values | {"y": y, _FINAL: _system.final_state(system, y)},
-        gradient_bounds(case) | {"y": bound, _FINAL: _system.final_state(copied, bound)},
+        values | {"y": y, FINAL: _system.final_state(system, y)},
+        gradient_bounds(case) | {"y": bound, FINAL: _system.final_state(copied, bound)},
     )
 
 
 def _expect_transposed(case: Case, grad_state: np.ndarray) -> Expected:
     def solve(arguments: Arrays, *seeds: np.ndarray) -> Arrays:
         outputs, gradients = _transposed.solve(arguments, *seeds)
-        return gradients | {"y": outputs["y"], _FINAL: outputs["state"]}
+        return gradients | {"y": outputs["y"], FINAL: outputs["state"]}
 
     def worst(scale: float) -> Arrays:
         sizes = {name: scale * abs(value) for name, value in given.items()}
@@ -97,4 +99,4 @@ def _solve(stages: list[Case], systems: list[System], grad_y: np.ndarray) -> Arr
         found.insert(0, collect(stage, gradients))
         grad_y = gradients.x
     stacked = {name: np.stack([each[name] for each in found]) for name in found[0]}
-    return stacked | {"y": y, _FINAL: np.stack(states), "x": found[0]["x"]}
+    return stacked | {"y": y, FINAL: np.stack(states), "x": found[0]["x"]}

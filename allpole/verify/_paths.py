@@ -32,6 +32,10 @@ _BIQUAD = Variant("iir", "float32", True, 2, "constant", 2, "constant")
 _COMPLEX_IIR = _CONSTANT_IIR._replace(dtype="complex64")
 # In a long series of sections, the bounds of single precision would exceed the signal.
 _DOUBLE_BIQUAD = _BIQUAD._replace(dtype="float64", wide=False)
+_SVF = Variant("svf", "float32", True, b_rows="linear")
+_DELAY = Variant("delay", "float64", False, delay_rows="per-sample", fraction="cubic")
+_PLAIN_COMB = Variant("comb", "float64", False, 0, None, 0, "constant", "per-sample", "linear")
+_FILTERED_COMB = _PLAIN_COMB._replace(a_rows="constant")
 
 
 def _to_cut(variant: Variant, scene: str, least: int, batch: tuple[int, ...] = (1,)) -> Recipe:
@@ -75,6 +79,13 @@ QUICK_ROWS = [
     *(_short(_RAMPED_IIR, 2, 277)._replace(hop=hop) for hop in (24, 3)),
 ]
 QUICK_STACKS = [_stack("iir", _BIQUAD, 3, rows=11), _stack("iir", _COMPLEX_IIR, 3)]
+
+HELD_SVF = landmarks(_SVF)
+PLAIN_COMBS = landmarks(_PLAIN_COMB)
+# At a whole number of samples, the gradient in a delay has a kink.
+WHOLE_DELAYS = [
+    r._replace(scene="whole delays") for v in (_DELAY, _PLAIN_COMB) for r in landmarks(v)
+]
 
 TRANSPOSED = [
     *(
@@ -140,6 +151,7 @@ THRESHOLDS = {
         _stack("sections", _DOUBLE_BIQUAD, 5),
     ],
     "stack in parts": [_stack("transposed", _of_order(order), 2) for order in (4, 5)],
+    "loop in parts": [_short(_FILTERED_COMB._replace(order=order), 2, 70) for order in (32, 33)],
     "section in parts": [_stack("transposed", _of_order(order), 1) for order in (32, 33)],
 }
 
@@ -200,6 +212,7 @@ _SMALL = [
     _to_cut(_CONSTANT_IIR, "clicks", 22_000, (3,)),
     _to_cut(_CONSTANT_IIR, "noise", 4000),
     _to_cut(_SMOOTH, "rest", 30_000),
+    _short(_FILTERED_COMB._replace(order=1, zeros=33, dtype="complex128"), 2, 70),
     # The order is longer than a stretch.
     _short(_WIDE_POLES._replace(order=600, wide=False), 1, 2100),
 ]

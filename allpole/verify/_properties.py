@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.signal
 
-from allpole.verify import _paths, _system
+from allpole.verify import _network_properties, _paths, _system
 from allpole.verify._cases import Arrays, Case, build
 from allpole.verify._expected import Expected, expect
 from allpole.verify._recipes import HARD_SCENES, LAYOUTS, Recipe, landmarks
@@ -22,7 +22,17 @@ from allpole.verify._tolerance import (
     tangent_bound,
 )
 from allpole.verify._unrolled import unrolled
-from allpole.verify._variants import CORE, FILTERS, LARGE, ROUTED, SEAMED, STACKED, Variant
+from allpole.verify._variants import (
+    BANDED,
+    CORE,
+    FILTERS,
+    LARGE,
+    NETWORKS,
+    ROUTED,
+    SEAMED,
+    STACKED,
+    Variant,
+)
 
 Shares = Iterator[float]
 
@@ -45,7 +55,7 @@ class Property(NamedTuple):
 
     name: str
     check: Callable[[Subject, Case], Shares]
-    filters: Sequence[str] = FILTERS
+    filters: Sequence[str] = BANDED
     suits: Callable[[Variant, Collection[Variant]], bool] = lambda variant, variants: True
     adapt: Callable[[Recipe], Recipe] = lambda recipe: recipe
     costly: bool = False
@@ -85,7 +95,7 @@ def repeated_calls(subject: Subject, case: Case) -> Shares:
     layouts = [LAYOUTS[LAYOUTS.index(recipe.layout) - call] for call in range(3)]
     for call, layout in enumerate(layouts):
         if "expanded" in layouts:  # Such an array has the whole batch, so all three must.
-            recipe = recipe._replace(sharing=_REPEATING if layout == "expanded" else ("none",) * 4)
+            recipe = recipe._replace(sharing=_REPEATING if layout == "expanded" else ("none",))
         own = build(recipe._replace(layout=layout, seed=recipe.seed + call, ringing=False))
         expected = expect(own)
         made.append((expected, subject.run(own)))
@@ -361,12 +371,19 @@ _LINEAR_FILTERS = ("forward", "fir", "iir")
 _WITH_STACKS = (*FILTERS, *STACKED)
 
 PROPERTIES = (
-    Property("linear system", linear_system),
+    Property("linear system", linear_system, FILTERS),
     Property("finite differences", finite_differences),
+    Property("finite differences", _network_properties.finite_differences, NETWORKS),
+    Property("biquad", _network_properties.held_still, ["svf"], scenes=(), fixed=_paths.HELD_SVF),
+    Property(
+        "dense rows", _network_properties.dense_rows, ["comb"], scenes=(), fixed=_paths.PLAIN_COMBS
+    ),
+    Property("whole delays", linear_system, NETWORKS, scenes=(), fixed=_paths.WHOLE_DELAYS),
     Property("unrolled formula", unrolled_formula, ["forward"], adapt=_short_and_unstable),
     Property("adjoint identity", adjoint_identity, applies=lambda s, name: s.has_tangent(name)),
     Property("scipy", against_scipy, _LINEAR_FILTERS, lambda v, _: v.rows == "constant"),
     Property("blocks", blocks, adapt=_four_frames_or_more),
+    Property("blocks", _network_properties.blocks, NETWORKS, adapt=_four_frames_or_more),
     Property(
         "control rate",
         control_rate,
@@ -392,11 +409,12 @@ PROPERTIES = (
     _through_autograd("design gradients", "design_gradients", "forward"),
     _through_autograd("higher derivatives", "higher_derivatives", "smooth"),
     Property("NaN", nan_in_one_row, adapt=_own_signal_in_each_row),
-    Property("empty input", empty_input, suits=lambda v, _: v in CORE),
+    Property("empty input", empty_input, FILTERS, suits=lambda v, _: v in CORE),
     Property("hard cases", linear_system, costly=True, scenes=HARD_SCENES, fixed=_paths.HARD),
     Property(
         "repeated calls",
         repeated_calls,
+        FILTERS,
         suits=lambda v, _: v in CORE,
         adapt=lambda recipe: recipe._replace(length=min(recipe.length, _REPEATED_SAMPLES)),
         costly=True,

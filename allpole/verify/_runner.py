@@ -89,8 +89,8 @@ def check_backend(
         reach every path that the backend lists.
         "thorough" draws from all types, orders and row modes, and compiles hundreds of kernels.
     filters : sequence of str
-        Some of "forward", "fir", "iir" and "smooth". "iir" includes "sections" and "transposed",
-        the filter with SciPy's state, which may also be named alone.
+        Some of "forward", "fir", "iir", "smooth", "svf", "delay" and "comb". "iir" includes
+        "sections" and "transposed", the filter with SciPy's state, which may also be named alone.
     seed : int
         Another seed draws other calls.
     progress : callable, optional

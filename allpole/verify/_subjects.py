@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from itertools import combinations
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,12 +11,13 @@ import allpole
 from allpole import _dispatch, _registry
 from allpole._calls import run_filter
 from allpole._core.arguments import check_timing
-from allpole.protocol import Signature
+from allpole.protocol import FilterName, Signature
 from allpole.verify._cases import Arrays, Case, laid_out, sum_to
 from allpole.verify._tolerance import MismatchError, check_shape
 
-_CORE_RANKS = {"x": 1, "b": 2, "a": 2, "attack": 0, "release": 0, "state": 1}
-_SLOTS = ("b", "attack"), ("a", "release")
+_CORE_RANKS = {"x": 1, "b": 2, "a": 2, "c": 2, "attack": 0, "release": 0, "samples": 1, "state": 1}
+_SLOTS = {"x": 0, "b": 1, "c": 1, "attack": 1, "a": 2, "release": 2, "state": 3, "samples": 4}
+_LACKS_AN_AXIS = ("attack", "release", "samples")
 
 
 class Subject:
@@ -108,29 +109,28 @@ class Subject:
     def _protocol_adjoint(self, case: Case, arrays: Arrays, wanted: Collection[str]) -> Arrays:
         """Call the protocol itself: the public API has only the whole adjoint of `forward`."""
         batch, grad_y, y = case.recipe.batch, arrays["grad_y"], arrays["y"]
-        given = {}
+        inputs: list[Any] = [None] * (5 if "samples" in case.arguments else 4)
         for name in case.arguments:
             array = arrays[name][(None,) * (len(batch) + _CORE_RANKS[name] - arrays[name].ndim)]
-            given[name] = np.asarray(array) if _CORE_RANKS[name] else np.asarray(array)[..., None]
-        x, state = given["x"], given["state"]
-        b, a = (given.get(name, given.get(other)) for name, other in _SLOTS)
-        want_b, want_a = (not {*names}.isdisjoint({*wanted} & {*given}) for names in _SLOTS)
+            array = np.asarray(array, grad_y.dtype)
+            inputs[_SLOTS[name]] = array[..., None] if name in _LACKS_AN_AXIS else array
+        wants = [slot in {_SLOTS[name] for name in wanted} for slot in range(len(inputs))]
         timing = check_timing(case.options.get("hop"), case.options.get("interpolation", "linear"))
-        signature = Signature.of(case.recipe.variant.filter, (x, b, a, state), timing)  # type: ignore[arg-type]
+        cubic = case.options.get("fraction") == "cubic"
+        signature = Signature.of(cast(FilterName, case.filter), inputs, timing, cubic)
         plan = _dispatch.backend_for(self.name, "numpy").plan_filter(signature)
-        reads_all = case.filter == "smooth"
-        read = x if want_b or reads_all else None, b, a, state, y if want_a or reads_all else None
-        gradients = plan.adjoint(grad_y, read[:4], read[4], want_b, want_a)
-        results: list[Any] = [
-            g for g, array in zip(gradients, (x, b, a, state), strict=True) if array is not None
-        ]
+        reads_x, reads_y = signature.reads(wants)
+        read = inputs[0] if reads_x else None, *inputs[1:]
+        gradients = plan.adjoint(grad_y, read, y if reads_y else None, wants, case.grad_state)
         found = {}
-        for (name, array), result in zip(given.items(), results, strict=True):
-            if name in wanted:
-                shape = array.shape if name in ("b", "a") else (*batch, array.shape[-1])
-                check_shape(f"the gradient in {name}", result, shape)
-                found[name] = result if _CORE_RANKS[name] else result[..., 0]
-        return found
+        for name in wanted:
+            result, shape = gradients[_SLOTS[name]], inputs[_SLOTS[name]].shape
+            has_rows = name in ("b", "a", "c", "samples")
+            check_shape(
+                f"the gradient in {name}", result, shape if has_rows else (*batch, shape[-1])
+            )
+            found[name] = result[..., 0] if name in _LACKS_AN_AXIS else result
+        return found | ({"samples": found["samples"].real} if "samples" in found else {})
 
     @contextmanager
     def _lend(self, case: Case, arrays: Arrays) -> Iterator[dict[str, Any]]:
@@ -145,8 +145,9 @@ class Subject:
         return laid_out(array, case.layout_of(name))
 
     def _fetch(self, case: Case, what: str, array: Any) -> np.ndarray:
-        if array.dtype != case.recipe.variant.dtype:
-            raise MismatchError(f"{what} is {array.dtype}; expected {case.recipe.variant.dtype}")
+        dtype = case.arguments["samples" if what.endswith("samples") else "x"].dtype
+        if array.dtype != dtype:
+            raise MismatchError(f"{what} is {array.dtype}; expected {dtype}")
         return array
 
 

@@ -33,6 +33,7 @@ _DESIGNS: dict[str, Callable[[Any], Any]] = {
     "reflection_to_direct": design.reflection_to_direct,
     "stability_triangle": lambda v: design.stability_triangle(v[:2]),
     "stable_coefficients": design.stable_coefficients,
+    "svf": lambda v: design.svf("lowshelf", v[0], q=v[1], gain_db=v[2], sample_rate=2),
     "time_to_coefficient": partial(design.time_to_coefficient, sample_rate=4),
 }
 

@@ -90,14 +90,19 @@ def _train(
     y, state = _KEEPERS[keeper](layer, *inputs.values())
     if changed in inputs:
         inputs[changed].detach().add_(1)
-    fetch, grad_y = partial(subject._fetch, case), subject._send(case, case.grad_y)
+    fetch = partial(subject._fetch, case)
+    seeds = [
+        subject._send(case, each) for each in (case.grad_y, case.grad_state) if each is not None
+    ]
     if changed != "y":
         yield from expected.compare_outputs(fetch("y", y), fetch("the final state", state))
     for retain_graph in (True, False) if changed is None else (False,):
         with warnings.catch_warnings():
             # A reentrant checkpoint needs `backward`. The cycle that it warns of is broken below.
             warnings.filterwarnings("ignore", r"Using backward\(\) with create_graph")
-            y.backward(grad_y, retain_graph, create_graph=route == "create_graph")
+            torch.autograd.backward(
+                (y, state)[: len(seeds)], seeds, retain_graph, route == "create_graph"
+            )
         found = {name: fetch(f"the gradient in {name}", leaf.grad) for name, leaf in leaves.items()}
         yield from expected.compare_gradients(found)
         for leaf in leaves.values():

@@ -50,7 +50,12 @@ class TorchSubject(Subject):
         with self._lend(case, case.arguments) as tensors, warnings.catch_warnings():
             # Torch's forward mode, on its first use, calls a deprecated function of Torch's own.
             warnings.filterwarnings("ignore", ".*torch.jit.script")
-            dy = torch.func.jvp(lambda t: self._filter(case, t)[0], (tensors,), (directions,))[1]
+            # Torch cannot give an expanded tensor a direction that does not repeat as it does.
+            own = {
+                n: t.contiguous() if 0 in t.stride() != directions[n].stride() else t
+                for n, t in tensors.items()
+            }
+            dy = torch.func.jvp(lambda t: self._filter(case, t)[0], (own,), (directions,))[1]
         return self._fetch(case, "the tangent", dy)
 
     def _send(self, case: Case, array: np.ndarray, name: str = "") -> Any:

@@ -7,7 +7,9 @@ their full product.
 from itertools import product
 from typing import NamedTuple
 
-FILTERS = ("forward", "fir", "iir", "smooth")
+BANDED = ("forward", "fir", "iir", "smooth")
+NETWORKS = ("svf", "delay", "comb")
+FILTERS = (*BANDED, *NETWORKS)
 STACKED = ("sections", "transposed")
 TYPES = ("float32", "float64", "complex64", "complex128")
 ROW_MODES = ("per-sample", "linear", "hold", "constant")
@@ -23,11 +25,14 @@ class Variant(NamedTuple):
     a_rows: str | None = None
     zeros: int = 0
     b_rows: str | None = None
+    delay_rows: str | None = None
+    fraction: str | None = None
 
     @property
     def rows(self) -> str:
         """The row mode of whichever coefficients vary in time."""
-        return next((m for m in (self.a_rows, self.b_rows) if m and m != "constant"), "constant")
+        modes = self.a_rows, self.b_rows, self.delay_rows
+        return next((mode for mode in modes if mode and mode != "constant"), "constant")
 
     def at_sample_rate(self) -> "Variant":
         """The same call after upsampling whichever coefficients vary."""
@@ -54,6 +59,9 @@ CORE = (
     Variant("iir", "float64", _NARROW, 6, "hold", 33, "hold"),
     Variant("smooth", "float32", _NARROW),
     Variant("smooth", "float64", _WIDE),
+    Variant("svf", "float32", _WIDE, b_rows="linear"),
+    Variant("delay", "float64", _NARROW, delay_rows="per-sample", fraction="cubic"),
+    Variant("comb", "float32", _WIDE, 1, "constant", 1, "linear", "linear", "linear"),
 )
 
 # For `forward`, each row mode meets interleaved rows, single rows, a complex type and an order
@@ -78,6 +86,12 @@ COVERING = (
     Variant("iir", "complex128", _NARROW, 1, "hold", 2, "hold"),
     Variant("iir", "complex64", _NARROW, 1, "constant", 0, "linear"),
     Variant("iir", "complex128", _NARROW, 2, "per-sample", 3, "constant"),
+    Variant("svf", "float64", _NARROW, b_rows="per-sample"),
+    Variant("svf", "float64", _NARROW, b_rows="constant"),
+    Variant("svf", "float32", _WIDE, b_rows="per-sample"),
+    Variant("delay", "complex64", _WIDE, delay_rows="hold", fraction="linear"),
+    Variant("comb", "float64", _NARROW, 0, None, 0, "constant", "constant", "linear"),
+    Variant("comb", "complex128", _NARROW, 2, "per-sample", 2, "per-sample", "per-sample", "cubic"),
 )
 
 # Enough to put each kind of kernel on threads, and to cut a long signal in time.
@@ -108,6 +122,7 @@ ROUTED = (
     Variant("fir", "float32", _WIDE, zeros=1, b_rows="linear"),
     Variant("iir", "float32", _WIDE, 2, "constant", 2, "constant"),
     Variant("smooth", "float64", _WIDE),
+    *(variant for variant in CORE if variant.filter in NETWORKS),
 )
 
 
@@ -121,4 +136,13 @@ def every_variant() -> list[Variant]:
         pairs = dict.fromkeys([(mode, mode), (mode, "constant"), ("constant", mode)])
         for zeros, (a_rows, b_rows) in product(sorted({0, 2, order}), pairs):
             variants.append(Variant("iir", dtype, wide, order, a_rows, zeros, b_rows))
+    for mode, dtype, wide in product(ROW_MODES, TYPES, (_NARROW, _WIDE)):
+        variants += [Variant("svf", dtype, wide, b_rows=mode)] * (dtype in TYPES[:2])
+        for fraction, loop in product(("linear", "cubic"), dict.fromkeys((mode, "constant"))):
+            variants.append(Variant("delay", dtype, wide, delay_rows=mode, fraction=fraction))
+            for order, zeros in ((0, 0), (0, 1), (2, 2), (33, 0)):
+                poles = loop if order else None
+                variants.append(
+                    Variant("comb", dtype, wide, order, poles, zeros, loop, mode, fraction)
+                )
     return variants

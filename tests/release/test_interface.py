@@ -1,6 +1,7 @@
 """The interface may grow, but nothing that was released may vanish, move or change its default."""
 
 import json
+from ast import literal_eval
 
 import pytest
 
@@ -11,6 +12,8 @@ RELEASED = {
     name: json.loads((release.folder / "interface.json").read_text())
     for name, release in RELEASES.items()
 }
+# These list all that there is of something, and so grow with the library.
+DEFAULTS_TO_ALL = {("allpole.verify.check_backend", "filters")}
 
 
 def each(part):
@@ -22,6 +25,9 @@ def check_parameters(old, new, where):
     for position, was in enumerate(old):
         now = by_name.pop(was["name"], None)
         assert now is not None, f"{where} lost the parameter {was['name']}"
+        if (where, was["name"]) in DEFAULTS_TO_ALL:
+            assert {*literal_eval(was["default"])} <= {*literal_eval(now["default"])}
+            now["default"] = was["default"]
         assert now == was, f"{where} changed the parameter {was['name']}"
         if "POSITIONAL" in was["kind"]:
             assert new.index(now) == position, f"{where} moved the parameter {was['name']}"

@@ -10,7 +10,10 @@ from allpole.verify import _runner, check_backend
 
 def check_one(backend, filter_name, property_name):
     """Run one check of the standard effort. A failure is not shrunk, which would take long."""
-    (chosen,) = (each for each in _runner.PROPERTIES if each.name == property_name)
+    named = [each for each in _runner.PROPERTIES if each.name == property_name]
+    (chosen,) = (
+        named if len(named) == 1 else (each for each in named if filter_name in each.filters)
+    )
     effort = _runner._EFFORTS["standard"]._replace(shrinks=False)
     with (
         mock.patch.object(_runner, "PROPERTIES", [chosen._replace(filters=[filter_name])]),
@@ -256,6 +259,28 @@ class MultipliesPolesFirst(Minimal):
 class StopsAtAThousandPoles(Minimal):
     def forward(self, x, a, state, timing):
         return super().forward(x, a[..., :1024], state[..., :1024], timing)
+
+
+class ForgetsItsIntegrators(Minimal):
+    def svf(self, x, c, state, timing):
+        return super().svf(x, c, 0 * state, timing)
+
+
+class IgnoresTheNextState(Minimal):
+    def svf_adjoint(self, grad_y, grad_state, *rest):
+        return super().svf_adjoint(grad_y, 0 * grad_state, *rest)
+
+
+class TakesTheShorterSide(Minimal):
+    """At a whole number of samples, its gradient is that of a delay that shrinks."""
+
+    def delay_adjoint(self, grad_y, samples, *rest):
+        return super().delay_adjoint(grad_y, np.nextafter(samples, 0), *rest)
+
+
+class FeedsBackLate(Minimal):
+    def sparse(self, x, a, lags):
+        return super().sparse(x, a, lags + 1)
 
 
 class HidesAPath(Minimal):

@@ -76,12 +76,14 @@ def test_a_backward_pass_that_ignores_its_saved_tensors_is_caught(filter_name, m
         @staticmethod
         def forward(ctx, *arguments):
             y = right.forward(ctx, *arguments)
-            ctx.kept = [None if tensor is None else tensor.data for tensor in (*arguments[:4], y)]
+            ctx.kept = [None if tensor is None else tensor.data for tensor in (y, *arguments[:4])]
             return y
 
         @staticmethod
         def backward(ctx, grad_y):
-            known = {"plan": ctx.plan, "needs_input_grad": ctx.needs_input_grad}
+            known = {
+                name: getattr(ctx, name) for name in ("plan", "gives_state", "needs_input_grad")
+            }
             return right.backward(SimpleNamespace(**known, saved_tensors=ctx.kept), grad_y)
 
     monkeypatch.setattr(_fused, "_Fused", Forgetful)

@@ -37,6 +37,10 @@ FAULTS = {
     "TransposedReversed": ("transposed", {"transposed"}),
     "ReadsPlanesAsRows": ("forward", {"planes and ramps"}),
     "SwappedSmoothGradients": ("smooth", {"linear system", "finite differences"}),
+    "ForgetsItsIntegrators": ("svf", {"linear system", "blocks"}),
+    "IgnoresTheNextState": ("svf", {"linear system"}),
+    "TakesTheShorterSide": ("delay", {"whole delays"}),
+    "FeedsBackLate": ("comb", {"linear system", "dense rows", "blocks"}),
 }
 
 # The filter, the property of the standard effort that must notice the fault, and what it says.
@@ -96,7 +100,9 @@ def test_rare_fault_is_caught_by_the_standard_effort(fault, install):
 @pytest.mark.slow
 def test_minimal_plugin_passes_the_standard_effort(install):
     install("Minimal")
-    assert check_backend("minimal", filters=["fir", "smooth"]).failures == []
+    assert (
+        check_backend("minimal", filters=["fir", "smooth", "svf", "delay", "comb"]).failures == []
+    )
 
 
 def test_minimal_plugin_passes_and_absent_one_is_skipped(plugins_alone, install, capsys):
@@ -112,7 +118,15 @@ def test_minimal_plugin_passes_and_absent_one_is_skipped(plugins_alone, install,
         "checks": [],
     }
     assert minimal["status"] == "passed"
-    assert {check["filter"] for check in minimal["checks"]} == {"forward", "fir", "iir", "smooth"}
+    assert {check["filter"] for check in minimal["checks"]} == {
+        "forward",
+        "fir",
+        "iir",
+        "smooth",
+        "svf",
+        "delay",
+        "comb",
+    }
 
 
 def test_command_shows_failures_and_skips(plugins_alone, install, capsys, tmp_path, monkeypatch):

@@ -13,7 +13,16 @@ from allpole.verify._cases import Case, build, laid_out
 from allpole.verify._expected import expect
 from allpole.verify._recipes import Recipe, landmarks
 from allpole.verify._unrolled import unrolled
-from allpole.verify._variants import COVERING, FILTERS, LARGE, ROW_MODES, TYPES, Variant
+from allpole.verify._variants import (
+    BANDED,
+    COVERING,
+    FILTERS,
+    LARGE,
+    NETWORKS,
+    ROW_MODES,
+    TYPES,
+    Variant,
+)
 from support.doc_examples import python_blocks
 
 # Torch runs on Numba's kernels, so one worker takes a filter on all backends and compiles once.
@@ -71,7 +80,8 @@ def test_oracles_give_values_worked_out_on_paper(oracle):
 
 
 @pytest.mark.parametrize(
-    "module", ["_system", "_transposed", "_unrolled", "_tolerance", "_cases", "_expected"]
+    "module",
+    ["_system", "_network", "_transposed", "_unrolled", "_tolerance", "_cases", "_expected"],
 )
 def test_oracles_import_no_filter_code(module):
     source = Path(_system.__file__).with_name(f"{module}.py").read_text()
@@ -114,6 +124,9 @@ def test_planes_are_views_of_the_named_coefficients(layout, names):
 
 
 def values_and_bounds(case):
+    if case.filter in NETWORKS:
+        values, bounds = expect(case)
+        return {name: (v, np.broadcast_to(bounds[name], v.shape)) for name, v in values.items()}
     system = _system.expand(case)
     values = _system.collect(case, _system.gradients(system, case.grad_y))
     bounds = _tolerance.gradient_bounds(case)
@@ -121,7 +134,9 @@ def values_and_bounds(case):
     return {name: (value, bounds[name]) for name, value in values.items()}
 
 
-@pytest.mark.parametrize("variant", COVERING, ids=lambda v: "-".join(map(str, v)))
+@pytest.mark.parametrize(
+    "variant", [v for v in COVERING if v.filter in BANDED], ids=lambda v: "-".join(map(str, v))
+)
 def test_tolerances_are_a_small_share_of_the_values(variant):
     case = build(landmarks(variant)[0])
     system = _system.expand(case)

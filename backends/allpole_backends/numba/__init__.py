@@ -1,4 +1,4 @@
-"""The tuned CPU backend. Each of its methods plans the call, and runs that plan."""
+"""The tuned CPU backend. Each method that it replaces plans the call, and runs that plan."""
 
 import copy
 import functools
@@ -72,6 +72,13 @@ class NumbaBackend(HostBackend):
     ) -> tuple[Array, Array, Array, Array]:
         return self._go_back("smooth", grad_y, (x, attack, release, state), y, Timing(), True, True)
 
+    def sparse(self, x: Array, a: Array, lags: Array) -> Array:
+        return self._run("sparse", (x, None, a, None, lags), Timing())
+
+    def sparse_adjoint(self, grad_y: Array, a: Array, lags: Array) -> Array:
+        inputs = grad_y, None, a, None, lags
+        return self._go_back("sparse", grad_y, inputs, None, Timing(), False, False)[0]
+
     def _run(self, name: FilterName, inputs: Inputs, timing: Timing) -> Array:
         return _plan(Signature.of(name, inputs, timing), self._tuning).run(inputs, False)[0]
 
@@ -81,7 +88,7 @@ class NumbaBackend(HostBackend):
         # As a part of `iir`, a filter's own arrays may lack batch axes that `grad_y` has.
         inputs, (timing, *wants) = [np.broadcast_to(inputs[0], grad_y.shape), *inputs[1:]], rest
         plan = _plan(Signature.of(name, inputs, timing), self._tuning)
-        return plan.adjoint(grad_y, inputs, y, *wants)
+        return plan.adjoint(grad_y, inputs, y, (True, *wants, True, False))
 
     def _tuned(self, tuning: Tuning) -> Self:
         backend = copy.copy(self)

@@ -3,7 +3,7 @@
 import functools
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +12,12 @@ from allpole.protocol import Signature
 from allpole_backends.numba import (
     _blocked,
     _cascade,
+    _delay_line,
     _first_order,
     _looped,
     _smoothing,
+    _sparse,
+    _state_variable,
     _unrolled,
     _wavefront,
 )
@@ -32,6 +35,7 @@ _MIN_WIDTH_FOR_RAMPS = 6  # With fewer coefficients, interpolating them one by o
 _MAX_HOP_SUMMED_SINGLY = 32
 _HEAVY_ROW = 32  # Coefficients, in a row of the shortest length that is cut.
 _MAX_HOP = 2**53
+_DELAY_WORK = 8  # Reading a delay line takes as long as this many taps.
 
 
 class Tuning(NamedTuple):
@@ -68,6 +72,9 @@ PATHS = {
     "fir": _both_ways(*_UNROLLED, "looped"),
     "iir": _both_ways(*_UNROLLED, *_CUT, "in parts"),
     "smooth": _both_ways(*_ANY, *_CUT, "smoothing", "smoothing, interleaved"),
+    "svf": _both_ways(*_ANY, "state-variable", "state-variable, interleaved"),
+    "delay": _both_ways(*_ANY, "delay line"),
+    "comb": _both_ways(*_ANY, "delay line", "in parts", "sparse"),
     "sections": [f"{path} forward" for path in _STACKED],
     "transposed": [f"{path} forward" for path in _STACKED],
 }
@@ -77,17 +84,19 @@ class Choice(NamedTuple):
     path: str
     compile: Callable[[bool], tuple[Kernel, int]]
     """Gives the kernel, and the numbers of scratch space that it needs. True: for a lone row."""
-    sizes: tuple[int, int, int, int]
-    """The samples, the hop, the coefficient rows or sections, and the coefficients in them."""
+    sizes: tuple[int, ...]
+    """The samples, the hop, the coefficient rows or sections, and the coefficients in them.
+
+    A delay line has the samples, the hop, the size of the state, and the rows of each array."""
     widths: tuple[int, int]
     """The coefficients in a row of `b` and of `a`."""
     lanes: int
     useful_threads: int
     cuts_time: bool
-    sum_type: np.dtype | None
-    """The type in which coefficient gradients are summed, or None if each is written once."""
-    shared: tuple[bool, bool]
-    """For `b` and `a`, whether several batch rows add to the same gradient."""
+    sum_types: tuple[np.dtype, ...] | None
+    """The types in which `b`, `a` and `samples` sum their gradients. None: each is written once."""
+    shared: tuple[bool, ...]
+    """For `b`, `a` and `samples`, whether several batch rows add to the same gradient."""
 
 
 def reads_planes(signature: Signature) -> bool:
@@ -100,13 +109,15 @@ def reads_planes(signature: Signature) -> bool:
 
 
 def choose(
-    signature: Signature, frames: set[int], planes: bool, back: bool, tuning: Tuning
+    signature: Signature, counts: Sequence[int | None], planes: bool, back: bool, tuning: Tuning
 ) -> Choice | None:
-    """Return None if no single kernel serves. `frames` counts the rows of `b` and `a` to read."""
-    name, dtype, x, b, a, _, timing = signature
+    """Return None if no single kernel serves. `counts` has the rows of `b`, `a` and `samples`."""
+    if signature.samples:
+        return _choose_delay_line(signature, counts, back, tuning)
+    (name, dtype, x, b, a, _, timing, *_), frames = signature, {*counts} - {None}
     batch, length = signature.batch, x[-1]
     rows, (taps, poles) = math.prod(batch), (shape[-1] if shape else 0 for shape in (b, a))
-    count, width = max(frames), taps + poles
+    count, width = max(each or 0 for each in counts), taps + poles
     # A constant filter is one row, held for the whole signal.
     hop = min(timing.hop, _MAX_HOP) if count > 1 else max(length, 1)
     per_sample, linear = count > 1 and hop == 1, count > 1 and timing.linear
@@ -137,6 +148,11 @@ def choose(
         if has_wave:
             lone = _wavefront, taps, poles, transposed, 4 if sections <= 4 else 8
         count, width, is_long = sections, sections * width, False
+    elif name == "svf":
+        shared = (b or ())[:-2] != batch, False
+        summed = back and (not (per_sample and count == length) or any(shared))
+        lone = wide = _state_variable, linear, *([summed] if back else [])
+        is_long = False
     elif name == "iir" and not (unrolled and len(frames) == 1):
         return None
     else:
@@ -162,23 +178,65 @@ def choose(
     cuts_time = interleaves and is_long
     is_wide = cuts_time or (interleaves and rows >= _MIN_ROWS_TO_INTERLEAVE)
     lanes = VECTOR_BYTES // dtype.itemsize if is_wide else 1
-    # Long sums along time need double precision. Sums over the batch alone do not.
-    is_brief = count > 1 and hop <= (1 if any(shared) else _MAX_HOP_SUMMED_SINGLY)
-    sum_type = (dtype if is_brief else np.promote_types(dtype, np.float64)) if back else None
+    sum_types = (_sum_type(dtype, count, hop, any(shared)),) * 3 if back else None
     sizes = length, hop, count, width
-
-    @functools.cache
-    def compile_for(alone: bool) -> tuple[Kernel, int]:
-        own_lanes = 1 if alone else lanes
-        home, *constants = lone if own_lanes == 1 else wide
-        make = home.adjoint if back else home.forward
-        kernel = compile_kernel(make, (own_lanes, *constants), dtype, sum_type)
-        space = own_lanes * home.count_space(*sizes) if hasattr(home, "count_space") else 0
-        return kernel.get_overload(kernel.signatures[0]), space
-
+    compile_for = _compiler(lone, wide, lanes, sizes, dtype, sum_types)
     row_work = length * (width + 1) / tuning.work_per_thread
     threads = int(row_work if cuts_time else min(-(-rows // lanes), rows * row_work))
     path = f"{wide[0].NAME}, interleaved" if is_wide else lone[0].NAME
     path += ", planes" if planes else ", ramps" if has_ramps and not is_wide else ""
-    sums = sum_type if summed or not (rows and length) else None
+    sums = sum_types if summed or not (rows and length) else None
     return Choice(path, compile_for, sizes, (taps, poles), lanes, threads, cuts_time, sums, shared)
+
+
+def _choose_delay_line(
+    signature: Signature, counts: Sequence[int | None], back: bool, tuning: Tuning
+) -> Choice | None:
+    """Each row reads at its own delay, so these kernels take one row at a time."""
+    dtype, batch, length = signature.dtype, signature.batch, signature.x[-1]
+    shapes = signature.b, signature.a, signature.samples
+    taps, poles, lags = (shape[-1] if shape else 0 for shape in shapes)
+    hop, frames = min(signature.timing.hop, _MAX_HOP), [count or 1 for count in counts]
+    family: tuple[Any, ...] = _delay_line, taps, poles, signature.cubic, signature.timing.linear
+    if signature.filter == "sparse":
+        family, poles = (_sparse,), lags
+    elif max(taps - 1, poles) > _delay_line.MAX_ORDER:
+        return None
+    sizes = length, hop, poles if family[0] is _sparse else signature.state[-1], *frames
+    shared = tuple(shape is not None and shape[:-2] != batch for shape in shapes)
+    types = (
+        _sum_type(dtype, n, hop, is_shared) for n, is_shared in zip(frames, shared, strict=True)
+    )
+    sum_types, rows = tuple(types) if back else None, math.prod(batch)
+    compile_for = _compiler(family, family, 1, sizes, dtype, sum_types)
+    threads = int(min(rows, rows * length * (taps + poles + _DELAY_WORK) / tuning.work_per_thread))
+    name = family[0].NAME
+    return Choice(name, compile_for, sizes, (taps, poles), 1, threads, False, sum_types, shared)
+
+
+def _sum_type(dtype: np.dtype, frames: int, hop: int, is_shared: bool) -> np.dtype:
+    """Long sums along time need double precision. Sums over the batch alone do not."""
+    is_brief = frames > 1 and hop <= (1 if is_shared else _MAX_HOP_SUMMED_SINGLY)
+    return dtype if is_brief else np.promote_types(dtype, np.float64)
+
+
+def _compiler(
+    lone: tuple[Any, ...],
+    wide: tuple[Any, ...],
+    lanes: int,
+    sizes: tuple[int, ...],
+    dtype: np.dtype,
+    sum_types: tuple[np.dtype, ...] | None,
+) -> Callable[[bool], tuple[Kernel, int]]:
+    @functools.cache
+    def compile_for(alone: bool) -> tuple[Kernel, int]:
+        own_lanes = 1 if alone else lanes
+        home, *constants = lone if own_lanes == 1 else wide
+        make = home.forward if sum_types is None else home.adjoint
+        kernel = compile_kernel(make, (own_lanes, *constants), dtype, sum_types, len(sizes))
+        count = getattr(home, "count_space", None)
+        if sum_types is not None:
+            count = getattr(home, "count_adjoint_space", count)
+        return kernel.get_overload(kernel.signatures[0]), own_lanes * count(*sizes) if count else 0
+
+    return compile_for

@@ -10,7 +10,7 @@ coefficients in a row, the step between planes or 0, and the timing.
 from typing import Any
 
 from allpole_backends.numba._compile import keep_small, subroutine
-from allpole_backends.numba._rows import Rows, copy_in, copy_out, fetch
+from allpole_backends.numba._rows import Rows, accumulate, copy_in, copy_out, fetch
 from allpole_backends.numba.vectors._memory import (
     advanced,
     lanes_of,
@@ -79,18 +79,62 @@ def deliver_planes(rows: Rows, form: Any, step: int, first: int, count: int) -> 
 
 
 @subroutine
-def fetch_ramps(rows: Rows, form: Any, first: int, count: int) -> Any:
+def _ramp(rows: Any, tile: Any, form: Any, first: int, count: int) -> None:
+    """Interpolate into the tile. `rows` begin with the row that holds at sample `first`."""
     keep_small()
-    (data, starts, tile, _, _), (like, width, _, hop, frames, linear) = rows, form
-    given, upsampled = tile_of(advanced(data, starts[0]), like), tile_of(tile, like)
-    for k in range(first // hop, (first + count - 1) // hop + 1 if width else 0):
-        start, origin = load_across(given, k), k * hop - first
+    like, width, _, hop, frames, linear = form
+    given, upsampled, frame = tile_of(rows, like), tile_of(tile, like), first // hop
+    for k in range(frame, (first + count - 1) // hop + 1 if width else 0):
+        start, origin = load_across(given, k - frame), k * hop - first
         rise = filled_like(start, 0)
         if linear and k + 1 < frames:
-            rise = load_across(given, k + 1) - start
+            rise = load_across(given, k + 1 - frame) - start
         for n in range(most(origin, 0), least(origin + hop, count)):
             store_across(upsampled, n, start + scaled(rise, (n - origin) * (1 / hop)))
+
+
+@subroutine
+def fetch_ramps(rows: Rows, form: Any, first: int, count: int) -> Any:
+    data, starts, tile, _, _ = rows
+    _ramp(advanced(data, starts[0] + first // form[3] * form[1]), tile, form, first, count)
     return tile
+
+
+@subroutine
+def _span(form: Any, first: int, count: int) -> tuple[int, int]:
+    """Return where the rows that these samples read begin, and how many numbers they hold."""
+    _, width, _, hop, frames, linear = form
+    last = least((first + count - 1) // hop + linear, frames - 1)
+    return first // hop * width, (last + 1 - first // hop) * width
+
+
+@subroutine
+def fetch_each(rows: Rows, spare: Any, form: Any, first: int, count: int) -> Any:
+    """Return a tile with a row for each sample or, if there is only one row, with that row.
+
+    One row must come with a hop of the whole signal. This serves any lanes and any timing.
+    """
+    start, numbers = _span(form, first, count)
+    given = fetch(rows, start, numbers)
+    if form[3] == 1 or form[4] == 1:
+        return given
+    _ramp(given, spare, form, first, count)
+    return spare
+
+
+@subroutine
+def add_each(rows: Rows, form: Any, first: int, count: int, rows_left: int) -> None:
+    """Add the scratch tile, which has a gradient for each sample, to the rows that they read."""
+    tile, row_numbers, left = rows[2], lanes_of(form[0]), count if form[4] == 1 else 0
+    while left > 1:  # Adding the second half to the first takes whole vectors.
+        half, left = left // 2, left - left // 2
+        second = advanced(tile, left * row_numbers)
+        for index in range(half * row_numbers):
+            tile[index] += second[index]
+    if form[3] > 1 and form[4] > 1:
+        sum_ramps(rows[2], form, first, count)
+    start, numbers = _span(form, first, count)
+    accumulate(rows, start, numbers, rows_left)
 
 
 @subroutine

@@ -21,6 +21,7 @@ from allpole_backends.numba.vectors._registers import operation
 # Without `error_model`, each integer division would carry a check that cannot fire.
 _OPTIONS = {"error_model": "numpy", "boundscheck": False}
 subroutine = register_jitable(no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)
+always_inlined = register_jitable(no_cfunc_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)
 
 Kernel = Callable[..., None]
 
@@ -40,19 +41,23 @@ def _without_collection() -> Iterator[None]:
 @functools.cache
 @_without_collection()
 def compile_kernel(
-    make: Callable[..., Kernel], constants: tuple[int, ...], dtype: np.dtype, sum_type: Any = None
+    make: Callable[..., Kernel],
+    constants: tuple[int, ...],
+    dtype: np.dtype,
+    sum_types: tuple[np.dtype, ...] | None = None,
+    size_count: int = 4,
 ) -> Any:
     """Compile `make(*constants)`, a function of `(arrays, space, layout, sizes, first, end)`.
 
     It filters the batch rows from `first` up to `end`. `arrays` has a pointer for each slot, which
-    is null for None. With a `sum_type`, that of the gradients in `b` and `a`, it is an adjoint.
+    is null for None. With `sum_types`, those of the coefficients' gradients, it is an adjoint.
     """
-    numbers = [dtype] * GRAD_Y if sum_type is None else [dtype] * GRAD_B + [sum_type] * 2
+    numbers = [dtype] * GRAD_Y if sum_types is None else [*[dtype] * GRAD_B, *sum_types]
     signature = types.none(
         types.Tuple([Tile(numba.from_dtype(each), 1) for each in numbers]),
         Tile(numba.from_dtype(dtype), 1),
         Tile(types.int64, 1),
-        types.UniTuple(types.int64, 4),
+        types.UniTuple(types.int64, size_count),
         types.int64,
         types.int64,
     )
@@ -62,7 +67,7 @@ def compile_kernel(
         make.__module__.rpartition(".")[2],
         make.__name__,
         dtype.name,
-        numbers[-1].name,
+        *(each.name for each in numbers[GRAD_B:]),
         *map(int, constants),
         _source_digest(),
     )

@@ -37,7 +37,7 @@ class Launch:
         self._batch, self._dtype = signature.batch, signature.dtype
         self._rows, self._switches = math.prod(self._batch), signature.filter == "smooth"
         self.inner_steps = layout.ravel()[INNER_STEPS:][:SLOTS].tolist()
-        self.has_planes = any(self.inner_steps[GRAD_B:])
+        self.has_wide_sums = any(each != self._dtype for each in choice.sum_types or ())
         self._kernel: Kernel = _carry_state  # An empty block should not wait for a compiler.
         self._space = 0
         if self._rows and signature.x[-1]:
@@ -67,7 +67,7 @@ class Launch:
 
     def _run_on_threads(self, arrays: tuple[Array, ...], threads: int) -> None:
         """Where batch rows add to the same gradient, each thread but the first gets its own."""
-        sums = zip((GRAD_B, GRAD_A), arrays[GRAD_B:], self.choice.shared, strict=False)
+        sums = zip(range(GRAD_B, SLOTS), arrays[GRAD_B:], self.choice.shared, strict=False)
         shared = [slot for slot, total, is_shared in sums if is_shared and total is not None]
         shares, own = share_rows(self._rows, self.choice.lanes, threads), [arrays]
         for _ in shares[1:]:

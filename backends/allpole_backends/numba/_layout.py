@@ -10,11 +10,15 @@ from allpole.protocol import Array
 Shape = tuple[int, ...]
 Kept = tuple[slice, ...]
 
-SLOT_NAMES = ("x", "b", "a", "state", "y", "carried", "grad_y", "grad_x", "grad_b", "grad_a")
+SLOT_NAMES = (
+    *("x", "b", "a", "state", "samples", "y", "carried"),
+    *("grad_y", "grad_x", "grad_b", "grad_a", "grad_samples"),
+)
 SLOTS = len(SLOT_NAMES)
-X, B, A, STATE, Y, CARRIED, GRAD_Y, GRAD_X, GRAD_B, GRAD_A = range(SLOTS)
-"""A forward kernel has the first six, and writes the next state to `CARRIED`. An adjoint finds the
-gradient in the next state there, and leaves that in `STATE`."""
+X, B, A, STATE, SAMPLES, Y, CARRIED, GRAD_Y, GRAD_X, GRAD_B, GRAD_A, GRAD_SAMPLES = range(SLOTS)
+"""A forward kernel has the first seven, and writes the next state to `CARRIED`. An adjoint finds
+the gradient in the next state there, and leaves that in `STATE`."""
+WITH_ROWS = B, A, SAMPLES
 
 LINE = 1 + SLOTS
 LARGE, INNER_STEPS, AXES = 1, LINE + 1, 2 * LINE

@@ -44,8 +44,12 @@ class DifferentiableBackend(Backend):
         self, grad_y: Tensor, a: Tensor, y: Tensor, state: Tensor, timing: Timing, want_a: bool
     ) -> tuple[Tensor, Tensor | None, Tensor]:
         band, batch = Band(1, timing, self._kernel), grad_y.shape[:-1]
-        grad = Solve.apply(a, to_line(grad_y, torch.zeros_like(state), batch), band.flipped)
-        grad_a = Correlate.apply(-grad, to_line(y, state, batch), a.shape, band) if want_a else None
+        grad = Solve.apply(a, to_line(grad_y, torch.zeros_like(state), batch), band.flipped, None)
+        grad_a = (
+            Correlate.apply(-grad, to_line(y, state, batch), a.shape, band, None)
+            if want_a
+            else None
+        )
         grad_x, grad_state = from_line(grad, state.shape[-1])
         return grad_x, grad_a, grad_state
 
@@ -54,8 +58,10 @@ class DifferentiableBackend(Backend):
     ) -> tuple[Tensor, Tensor | None, Tensor]:
         band, batch = Band(0, timing, self._kernel), grad_y.shape[:-1]
         grad = to_line(grad_y, torch.zeros_like(state), batch)
-        grad_b = Correlate.apply(grad, to_line(x, state, batch), b.shape, band) if want_b else None
-        grad_x, grad_state = from_line(Multiply.apply(b, grad, band.flipped), state.shape[-1])
+        grad_b = (
+            Correlate.apply(grad, to_line(x, state, batch), b.shape, band, None) if want_b else None
+        )
+        grad_x, grad_state = from_line(Multiply.apply(b, grad, band.flipped, None), state.shape[-1])
         return grad_x, grad_b, grad_state
 
     def smooth(self, x: Tensor, attack: Tensor, release: Tensor, state: Tensor) -> Tensor:
@@ -66,9 +72,15 @@ class DifferentiableBackend(Backend):
         c = torch.where(attacking, attack, release)
         return self.forward(c * x, (c - 1)[..., None], state, Timing())
 
+    def sparse(self, x: Tensor, a: Tensor, lags: Tensor) -> Tensor:
+        return Solve.apply(a, x, Band(1, Timing(), self._kernel), lags)
+
+    def sparse_adjoint(self, grad_y: Tensor, a: Tensor, lags: Tensor) -> Tensor:
+        return Solve.apply(a, grad_y, Band(1, Timing(), self._kernel).flipped, lags)
+
     @staticmethod
     def _apply(function: Any, x: Tensor, c: Tensor, state: Tensor, band: Band) -> Tensor:
-        line = function.apply(c, to_line(x, state, batch_shape((x, c, None, state))), band)
+        line = function.apply(c, to_line(x, state, batch_shape((x, c, None, state))), band, None)
         return line.narrow(-1, state.shape[-1], x.shape[-1]).contiguous()
 
 

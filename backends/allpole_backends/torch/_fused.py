@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from allpole.protocol import Array, FilterName, Inputs, Plan, Signature, Timing
+from allpole.protocol import Array, FilterName, Inputs, Plan, Signature, Timing, Wanted
 from allpole_backends.torch import _kernels, _operators
 from allpole_backends.torch._differentiable import DifferentiableBackend
-from allpole_backends.torch._kernels import Filter, Gradients, KernelCall
+from allpole_backends.torch._kernels import Filter, KernelCall
 from allpole_backends.torch._modes import needs_graph, readable, saving_hooks, transforming
 from allpole_backends.torch._stacks import sections_of
 
@@ -23,8 +23,15 @@ class TorchBackend(DifferentiableBackend):
     def plan_filter(self, signature: Signature) -> Plan:
         return TorchPlan(self, signature, self._kernel)
 
-    def run_filter(self, name: FilterName, inputs: Inputs, timing: Timing, want_state: bool) -> Any:
-        signature = Signature.of(name, inputs, timing)
+    def run_filter(
+        self,
+        name: FilterName,
+        inputs: Inputs,
+        timing: Timing,
+        want_state: bool,
+        cubic: bool = False,
+    ) -> Any:
+        signature = Signature.of(name, inputs, timing, cubic)
         if not readable(inputs):  # Its shapes may be symbols.
             return self.plan_filter(signature).run(inputs, want_state)
         if (plan := self._plans.get(signature)) is None:
@@ -54,7 +61,7 @@ class TorchBackend(DifferentiableBackend):
     ) -> tuple[Tensor, Tensor | None, Tensor]:
         inputs = grad_y, None, a, state
         plan = self.plan_filter(Signature.of("forward", inputs, timing))
-        grad_x, _, grad_a, grad_state = plan.adjoint(grad_y, inputs, y, False, want_a)
+        grad_x, _, grad_a, grad_state = plan.adjoint(grad_y, inputs, y, (True, False, want_a, True))
         return grad_x, grad_a, grad_state
 
 
@@ -63,8 +70,10 @@ class TorchPlan(Plan):
 
     def __init__(self, backend: TorchBackend, signature: Signature, kernel: str | None) -> None:
         super().__init__(backend, signature)
-        self._filter = self._traced = Filter(signature.filter, signature.timing, kernel)
-        self._is_stacked = signature.is_stacked
+        self._filter = self._traced = Filter(
+            signature.filter, signature.timing, kernel, signature.cubic
+        )
+        self._is_stacked, self._hides_state = signature.is_stacked, signature.hides_state
         self._calls: dict[tuple[object, int], KernelCall] = {}
 
     def run(self, inputs: Inputs, want_state: bool) -> tuple[Array, Array | None]:
@@ -73,29 +82,34 @@ class TorchPlan(Plan):
             return super().run(inputs, want_state)
         if is_transformed:
             return self._general(inputs[0]).run(inputs, want_state)
+        gives_state = want_state and self._hides_state
+        state: Array
         if not readable(inputs):
-            y = _operators.run(self._traced, inputs)
+            y, state = _operators.trace(self._traced, inputs, gives_state)
         elif needs_graph(inputs):
-            y = _Fused.apply(*inputs, self)
+            y = _Fused.apply(*inputs, (self, gives_state))
+            y, state = y if gives_state else (y, None)
             # Under hooks, as in checkpointing, Torch overlooks changes to a saved output.
             y = y if saving_hooks(True) is None else y.clone()
         else:
             y, state = self.call_for(inputs[0]).run(inputs, want_state)
             return y, state.clone() if want_state else None  # NumPy's memory cannot be resized.
+        if gives_state:
+            return y, state
         return y, self.signature.next_state(inputs, y) if want_state else None
 
     def adjoint(
-        self, grad_y: Array, inputs: Inputs, y: Array, want_b: bool, want_a: bool
-    ) -> Gradients:
+        self, grad_y: Array, inputs: Inputs, y: Array, wanted: Wanted, grad_state: Array = None
+    ) -> Inputs:
         """Return the gradients, which are differentiable in turn if that may be needed."""
-        tensors = grad_y, *inputs, y
+        tensors = grad_y, *inputs, y, grad_state
         if transforming() or needs_graph(tensors):
-            return self._general(grad_y).adjoint(grad_y, inputs, y, want_b, want_a)
+            return self._general(grad_y).adjoint(grad_y, inputs, y, wanted, grad_state)
         if readable(tensors):
-            return self.call_for(grad_y).adjoint(grad_y, inputs, y, want_b, want_a)
+            return self.call_for(grad_y).adjoint(grad_y, inputs, y, wanted, grad_state)
         inputs = self.signature.complete([grad_y if inputs[0] is None else inputs[0], *inputs[1:]])
         y = grad_y if y is None else y
-        return _operators.run_adjoint(self._filter, grad_y, inputs, y, want_b, want_a)
+        return _operators.run_adjoint(self._filter, grad_y, inputs, y, wanted, grad_state)
 
     def call_for(self, like: Tensor) -> KernelCall:
         key = like.is_cpu or like.device, torch.get_num_threads()
@@ -118,20 +132,17 @@ class TorchPlan(Plan):
         return kernel
 
 
-def _remember(ctx: Any, plan: TorchPlan, inputs: Inputs, y: Tensor) -> None:
+def _remember(ctx: Any, plan: TorchPlan, inputs: Inputs, y: Tensor, gives_state: bool) -> None:
     """Keep a signal alive only if a gradient needs it. The plan holds no tensor."""
-    x, b, a, state = inputs
-    _, want_b, want_a = ctx.needs_input_grad[:3]
-    switches = plan.signature.filter == "smooth"
-    ctx.plan = plan
-    ctx.save_for_backward(
-        x if want_b or switches else None, b, a, state, y if want_a or switches else None
-    )
+    reads_x, reads_y = plan.signature.reads(ctx.needs_input_grad)
+    ctx.plan, ctx.gives_state = plan, gives_state
+    ctx.save_for_backward(y if reads_y else None, inputs[0] if reads_x else None, *inputs[1:])
 
 
-def _backward(ctx: Any, grad_y: Tensor) -> tuple[Tensor | None, ...]:
+def _backward(ctx: Any, grad_y: Tensor, grad_state: Array = None) -> tuple[Array, ...]:
     wanted, saved = ctx.needs_input_grad, ctx.saved_tensors
-    gradients = ctx.plan.adjoint(grad_y, saved[:4], saved[4], wanted[1], wanted[2])
+    count, grad_state = len(saved) - 1, grad_state if ctx.gives_state else None
+    gradients = ctx.plan.adjoint(grad_y, saved[1:], saved[0], wanted[:count], grad_state)
     # Autograd sums each gradient over the axes along which its input was broadcast.
     return tuple([gradients[index] if want else None for index, want in enumerate(wanted)])
 
@@ -140,19 +151,20 @@ class _Fused(torch.autograd.Function):
     """Has no `setup_context`, which would make each call inspect the signature of `forward`."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, b: Array, a: Array, state: Array, plan: TorchPlan) -> Tensor:
-        inputs = x, b, a, state
-        y, _ = plan.call_for(x).run(inputs)
-        _remember(ctx, plan, inputs, y)
-        return y
+    def forward(ctx: Any, *arguments: Any) -> Any:
+        """Take a filter's inputs, and then its plan and whether to return the next state too."""
+        inputs, (plan, gives_state) = arguments[:-1], arguments[-1]
+        y, state = plan.call_for(inputs[0]).run(inputs, gives_state)
+        _remember(ctx, plan, inputs, y, gives_state)
+        return (y, state.clone()) if gives_state else y
 
     backward = staticmethod(_backward)
 
 
-def _remember_operator(ctx: Any, inputs: Any, output: Tensor) -> None:
-    method, hop, linear, kernel = inputs[4:]
-    signature = Signature.of(method, inputs[:4], Timing(hop, linear))
-    _remember(ctx, TorchPlan(TorchBackend(kernel), signature, kernel), inputs[:4], output)
+def _remember_operator(ctx: Any, inputs: Any, output: tuple[Tensor, Tensor]) -> None:
+    gives_state, (spec, tensors) = inputs[5], _operators.unpack(inputs[:5], *inputs[6:])
+    plan = TorchPlan(TorchBackend(spec.kernel), spec.signature(tensors), spec.kernel)
+    _remember(ctx, plan, tensors, output[0], gives_state)
 
 
 _operators.filter_operator.register_autograd(_backward, setup_context=_remember_operator)

@@ -19,10 +19,9 @@ from allpole.protocol import (
     Plan,
     Signature,
     Timing,
+    Wanted,
 )
 from allpole_backends.torch._modes import is_eager, readable, transforming
-
-Gradients = tuple[Array, Array, Array, Array]
 
 
 class Filter(NamedTuple):
@@ -31,10 +30,13 @@ class Filter(NamedTuple):
     method: str
     timing: Timing
     kernel: str | None
+    cubic: bool = False
+
+    def signature(self, inputs: Inputs) -> Signature:
+        return Signature.of(cast(FilterName, self.method), inputs, self.timing, self.cubic)
 
     def plan(self, inputs: Inputs) -> "KernelCall":
-        signature = Signature.of(cast(FilterName, self.method), inputs, self.timing)
-        return KernelCall(choose(self.kernel, inputs[0]), signature, inputs[0])
+        return KernelCall(choose(self.kernel, inputs[0]), self.signature(inputs), inputs[0])
 
 
 def choose(argument: str | None, like: Tensor) -> str:
@@ -50,10 +52,10 @@ class KernelCall:
     def __init__(self, kernel: str, signature: Signature, like: Tensor) -> None:
         backend = _registry.load(kernel)
         self._dtype, self._device = like.dtype, None if like.is_cpu else like.device
-        y = (*signature.batch, signature.x[-1])
-        shapes = signature.x, signature.b or (), signature.a or (), signature.state
+        y, state = ((*signature.batch, shape[-1]) for shape in (signature.x, signature.state))
+        shapes = [shape or () for shape in signature.shapes]
         allowed = [{s[n:] for n in range(len(s)) if math.prod(s[:n]) == 1} for s in shapes]
-        self._shapes = [{y}, *allowed, {y}]
+        self._shapes = [{y}, {y}, {state}, *allowed]
         self._is_on_host = False
         if backend.library == "torch":
             self._plan = backend.plan_filter(signature)
@@ -73,9 +75,9 @@ class KernelCall:
         return self._as_tensors(self._plan.run(_as_arrays(inputs, self._is_writable), want_state))
 
     def adjoint(
-        self, grad_y: Tensor, inputs: Inputs, y: Array, want_b: bool, want_a: bool
-    ) -> Gradients:
-        tensors, dtype = (grad_y, *inputs, y), self._dtype
+        self, grad_y: Tensor, inputs: Inputs, y: Array, wanted: Wanted, grad_state: Array = None
+    ) -> Inputs:
+        tensors, dtype = (grad_y, y, grad_state, *inputs), self._dtype
         # A kernel trusts its plan, but `x.data = ...` or a hook may have replaced a saved tensor.
         for tensor, shapes in zip(tensors, self._shapes, strict=True):
             if tensor is not None and (tensor.dtype is not dtype or tensor.shape not in shapes):
@@ -85,15 +87,17 @@ class KernelCall:
                     "Change it after the backward pass."
                 )
         if not self._is_on_host:
-            return self._plan.adjoint(grad_y, inputs, y, want_b, want_a)
+            return self._plan.adjoint(grad_y, inputs, y, wanted, grad_state)
         arrays = _as_arrays(tensors, self._is_writable)
-        found = self._plan.adjoint(arrays[0], arrays[1:5], arrays[5], want_b, want_a)
-        return cast(Gradients, self._as_tensors(found))
+        found = self._plan.adjoint(arrays[0], arrays[3:], arrays[1], wanted, arrays[2])
+        return self._as_tensors(found, wanted)
 
-    def _as_tensors(self, arrays: Iterable[Array]) -> list[Array]:
+    def _as_tensors(self, arrays: Inputs, wanted: Wanted = (True, True)) -> list[Array]:
         tensors = []
-        for array in arrays:
-            if array is not None:
+        for index, array in enumerate(arrays):
+            if not wanted[index]:
+                array = None
+            elif array is not None:
                 # A view may have negative strides, which Torch refuses, or repeat its numbers.
                 is_view = isinstance(array.base, np.ndarray)
                 array = from_numpy(array.copy() if is_view and not _is_transposed(array) else array)

@@ -17,6 +17,7 @@ _has_storage = getattr(torch._C, "_has_storage", lambda tensor: False)
 _PRE_DISPATCH = getattr(torch._C.DispatchKey, "PreDispatch", None)
 _is_switched_on = getattr(torch._C, "_dispatch_tls_is_dispatch_key_included", lambda key: True)
 _is_jit_tracing = getattr(torch._C, "_is_tracing", torch.jit.is_tracing)
+_is_forward_mode_enabled = getattr(torch._C, "_is_fwd_grad_enabled", lambda: False)
 saving_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", lambda _: None)
 _ORDINARY_TYPES = (Tensor, torch.nn.Parameter)
 
@@ -24,6 +25,11 @@ _ORDINARY_TYPES = (Tensor, torch.nn.Parameter)
 def transforming() -> bool:
     """Whether a `torch.func` transform or forward-mode differentiation is under way."""
     return _functorch_is_active() or getattr(forward_ad, "_current_level", 0) >= 0
+
+
+def tracks_tangents() -> bool:
+    """Whether forward mode is on, as it is not inside the Functions of the general route."""
+    return getattr(forward_ad, "_current_level", -1) >= 0 and _is_forward_mode_enabled()
 
 
 def readable(tensors: Iterable[Tensor | None]) -> bool:

@@ -13,12 +13,15 @@ import os
 import resource
 import sys
 import threading
+from itertools import product
 
 import numpy as np
 from numba.core.dispatcher import Dispatcher
 
 import allpole
 import allpole.compat
+from allpole.protocol import Signature, Timing
+from allpole_backends.numba import NumbaBackend
 from support.planted_backends import check_one
 
 _ROOM_BYTES = 2**26  # Of each arena, and of the guard on either side. Untouched pages cost nothing.
@@ -96,10 +99,10 @@ def shifted(which, samples, kernel):
         return np.frombuffer((ctypes.c_char * array.nbytes).from_address(start), array.dtype)
 
     def run(arrays, space, *rest):
-        x, b, a, state, y, *others = arrays
+        x, b, a, state, samples, y, *others = arrays
         named = {"x": x, "a": a, "state": state, "y": y, "scratch": space}
         x, a, state, y, space = (shift(v) if name == which else v for name, v in named.items())
-        kernel((x, b, a, state, y, *others), space, *rest)
+        kernel((x, b, a, state, samples, y, *others), space, *rest)
 
     return run
 
@@ -119,6 +122,18 @@ def ramps():
 def wavefront():
     sos, zi = np.tile([1.0, 0, 0, 1, 0, 0], (5, 1)), np.ones((5, 2))
     allpole.compat.sosfilt(sos, np.ones(3), zi=zi, backend="numba")
+
+
+def wild_delays(name):
+    """The API lets few of these through, but a kernel must not rely on that."""
+    wild = np.float32(
+        [-1, -1e30, 0, 0.5, 1.5, 299, 300, 310, 2**31, 2**63, 3e38, np.inf, -np.inf, np.nan]
+    )
+    x, b = np.ones(300, np.float32), np.ones(1, np.float32) / 2 if name == "comb" else None
+    for cubic, size, shift in product((False, True), (0, 9), range(wild.size)):
+        inputs = x, b, None, x[:size].copy(), np.resize(np.roll(wild, shift), (300, 1))
+        plan = NumbaBackend().plan_filter(Signature.of(name, inputs, Timing(), cubic))
+        plan.adjoint(x, inputs, plan.run(inputs, True)[0], [each is not None for each in inputs])
 
 
 def ending_of(which, samples, call=long_fir):
@@ -145,5 +160,7 @@ if __name__ == "__main__":
     else:
         wrap_kernels(guarded)
         checks = ["paths", *(["high orders"] if name in ("forward", "fir") else [])]
+        if name in ("delay", "comb"):
+            wild_delays(name)
         failures = [line for check in checks for line in check_one("numba", name, check).failures]
         print(json.dumps({"failures": failures, "calls": calls}))

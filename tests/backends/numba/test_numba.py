@@ -107,7 +107,7 @@ def test_with_nowhere_to_write_a_cache_it_still_runs():
         import numpy as np
         from allpole_backends.numba import _compile, _unrolled
         constants = 1, 0, 1, False, False, 0
-        kernel = _compile.compile_kernel(_unrolled.forward, constants, np.dtype(float), None)
+        kernel = _compile.compile_kernel(_unrolled.forward, constants, np.dtype(float), None, 4)
         print(kernel.stats.cache_path, _compile.compile_kernel.cache_info().misses)
     """
     assert run_python(code) == ANSWER_A + "None 1\n"

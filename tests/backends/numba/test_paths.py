@@ -16,7 +16,7 @@ from allpole.verify._cases import build, laid_out
 from allpole.verify._properties import PROPERTIES
 from allpole.verify._recipes import PLANES, Recipe
 from allpole.verify._subjects import Subject
-from allpole.verify._variants import Variant
+from allpole.verify._variants import NETWORKS, Variant
 from allpole_backends.numba import NumbaBackend, _choice
 from allpole_backends.numba.stretches import _seams, _windows
 from support.planted_backends import SpoilsOnePath, check_one
@@ -52,8 +52,8 @@ def test_the_standard_effort_reaches_every_path_and_kernel(monkeypatch):
     monkeypatch.setattr(Dispatcher, "get_overload", note)
     # A filter that runs in parts also reports the paths of those parts.
     parts = {"iir": ["fir", "forward"], "sections": ["iir", "fir", "forward"]}
-    parts["transposed"] = ["fir", "forward"]
-    assert set(PATHS) == {"forward", "fir", "iir", "smooth", "sections", "transposed"}
+    parts["transposed"] = parts["comb"] = ["fir", "forward"]
+    assert set(PATHS) == {"forward", "fir", "iir", "smooth", "sections", "transposed", *NETWORKS}
     for name, listed in PATHS.items():
         reported.clear()
         assert check_one("numba", name, "paths").failures == []
@@ -87,10 +87,11 @@ CROSSINGS = {
     "lone wavefront": ("wavefront", {"forward"}),
     "stack in parts": ("in parts", {"forward"}),
     "section in parts": ("in parts", {"forward"}),
+    "loop in parts": ("in parts", BOTH),
 }
 # These choose between two kernels of one path.
 KERNELS = {
-    "double sums": (lambda constants, sums: sums, np.float32, np.float64),
+    "double sums": (lambda constants, sums: sums[1], np.float32, np.float64),
     "eight lanes": (lambda constants, sums: constants[-1], 4, 8),
 }
 
@@ -114,9 +115,9 @@ def test_the_hop_from_which_an_adjoint_is_cut_has_a_case_on_each_side():
 def test_the_thresholds_within_a_path_have_a_case_on_each_side(name, monkeypatch):
     (read, *expected), right, seen = KERNELS[name], _choice.compile_kernel, []
 
-    def note(make, constants, dtype, sums):
-        seen.append(read(constants, sums))
-        return right(make, constants, dtype, sums)
+    def note(make, constants, dtype, sums, sizes):
+        seen.append(read(constants, sums or [None] * 3))
+        return right(make, constants, dtype, sums, sizes)
 
     monkeypatch.setattr(_choice, "compile_kernel", note)
     for recipe, own in zip(_paths.THRESHOLDS[name], expected, strict=True):
@@ -144,7 +145,7 @@ def test_a_gradient_lies_as_its_argument_does(layout):
     case = build(Recipe(_paths._VECTOR_IIR, (2,), 70, hop=1, layout=layout))
     inputs = [laid_out(value, case.layout_of(name)) for name, value in case.arguments.items()]
     plan = NumbaBackend().plan_filter(Signature.of("iir", inputs, Timing()))
-    gradients = plan.adjoint(case.grad_y, inputs, plan.run(inputs, False)[0], True, True)
+    gradients = plan.adjoint(case.grad_y, inputs, plan.run(inputs, False)[0], [True] * 4)
     assert [each.strides for each in gradients] == [each.strides for each in inputs]
 
 
@@ -168,6 +169,11 @@ def test_a_fault_in_one_path_is_caught(name, path):
         ),
         *(("transposed", path, 1, "the final state[") for path in PATHS["transposed"]),
         ("sections", "wavefront forward", 1, "the final state["),
+        ("svf", "state-variable, interleaved forward", 1, "the final state["),
+        ("svf", "state-variable adjoint", 1, "the gradient in c["),
+        ("comb", "delay line forward", 1, "the final state["),
+        ("comb", "delay line adjoint", 2, "the gradient in a["),
+        ("delay", "delay line adjoint", 4, "the gradient in samples["),
     ],
 )
 def test_a_fault_in_another_result_of_one_path_is_caught(name, path, result, wrong):

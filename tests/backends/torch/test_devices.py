@@ -120,5 +120,5 @@ def test_a_copy_blocks_only_where_it_must(device, non_blocking, monkeypatch):
 
 @pytest.mark.skipif(not _operators._TAKES_TAGS, reason="this Torch cannot tag a custom operator")
 def test_the_operators_stay_out_of_cuda_graphs():
-    for operator in (torch.ops.allpole.filter, torch.ops.allpole.filter_adjoint):
+    for operator in (torch.ops.allpole.filter_and_state, torch.ops.allpole.filter_gradients):
         assert torch.Tag.cudagraph_unsafe in operator.default.tags

@@ -143,3 +143,22 @@ def test_opcheck(method):
     arguments = (x.cos(), *tensors, x.sin(), *wanted, *options)
     adjoint_results = torch.library.opcheck(torch.ops.allpole.filter_adjoint, arguments)
     assert {*results.values(), *adjoint_results.values()} == {"SUCCESS"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("want_state", [False, True])
+def test_opcheck_with_a_delay_and_a_second_result(want_state):
+    import allpole_backends.torch  # noqa: F401  Registers the operators.
+
+    x, b, a, state = problem("iir", hop=3)[2]
+    tensors = x, b, a[None], state.expand(2, -1).repeat(1, 2), 2 + b[..., :1].sigmoid()
+    options = "comb", 3, True, "numpy", True
+    leaves = [tensor.clone().requires_grad_() for tensor in tensors]
+    results = torch.library.opcheck(
+        torch.ops.allpole.filter_and_state, (*leaves, want_state, *options)
+    )
+    arguments = x.cos(), tensors[3].cos() if want_state else None, x.sin(), *tensors, [True] * 5
+    adjoint_results = torch.library.opcheck(
+        torch.ops.allpole.filter_gradients, (*arguments, *options)
+    )
+    assert {*results.values(), *adjoint_results.values()} == {"SUCCESS"}

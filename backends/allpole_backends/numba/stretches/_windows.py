@@ -37,7 +37,7 @@ class Pass:
         `switches` tells that the filter is `smooth`.
         """
         self._choice, self._row, self.is_backwards = choice, row, len(row) == slots.SLOTS
-        self.length, hop, self._frames, _ = choice.sizes
+        self.length, hop, self._frames = choice.sizes[:3]
         self.hop, self.lanes = hop if self._frames > 1 else 1, choice.lanes
         self.dtype, self.order = row[STATE].dtype, row[STATE].size
         self.first_state = row[CARRIED if self.is_backwards else STATE][None]
@@ -74,7 +74,7 @@ class Pass:
 
     def keep_sums_apart(self, samples: int, count: int) -> None:
         """Give each stretch sums of its own, so that it can run on any thread, and run again."""
-        if self._choice.sum_type is not None:
+        if self._choice.sum_types is not None:
             # Neighbours share the row of coefficients at their seam, so each gets one row more.
             self._stretch_samples, self._count, rows = samples, count, self._frames + count
             self._sums = [(slot, np.zeros(rows * n, sums.dtype), n) for slot, sums, n in self._sums]

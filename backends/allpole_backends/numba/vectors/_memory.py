@@ -91,6 +91,13 @@ def advanced(tile: Tile, numbers: Any) -> Any:
     return tile, lambda builder, pointer, count: builder.gep(pointer, [count])
 
 
+@operation
+def rounded(like: Tile, number: Any) -> Any:
+    """Round a float64 to a tile's precision, so that it does not widen the tile's numbers."""
+    real, kind = getattr(like.dtype, "underlying_float", like.dtype), vector_type(like.dtype, 1)
+    return real, lambda builder, _, value: builder.fptrunc(value, kind.element)
+
+
 def _loader(tile: Tile, steps: range) -> Any:
     def emit(builder: Any, pointer: Any, index: Any, _: Any) -> Any:
         places = _entries(builder, tile, pointer, index, steps, tile.lanes)

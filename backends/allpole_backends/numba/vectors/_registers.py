@@ -3,7 +3,7 @@
 A `Pack` holds `count` vectors of `width` numbers: typically one vector for each tap, with one
 number for each batch row. Its size is part of its type and every operation on it is unrolled, so
 it lives in registers. `+`, `-` and `*` work number by number, and broadcast a single vector or a
-single number. The only liberty they take is to fuse a product with a sum.
+single number. The only liberty they take is to fuse a product with a sum. `/` is for real numbers.
 """
 
 import operator
@@ -135,6 +135,7 @@ def _define_operator(symbol: Any, emit: Callable[..., Any]) -> None:
 _define_operator(operator.add, _add)
 _define_operator(operator.sub, _subtract)
 _define_operator(operator.mul, _multiply)
+_define_operator(operator.truediv, lambda builder, _, left, right: builder.fdiv(left, right))
 
 
 @operation
