@@ -45,12 +45,12 @@ docs: .venv-docs/installed
 
 pictures: .venv/installed
 	mkdir -p build
-	.venv/bin/pytest tests/docs/test_tutorial.py --basetemp build/pictures
-	cp build/pictures/*0/*.png docs/pictures
+	.venv/bin/pytest tests/docs/test_pictures.py --basetemp build/pictures
+	cp build/pictures/*[0-9]/*.png docs/pictures
 
 # A script fails if it misses a target, and the others still run.
 bench: .venv-bench/installed
-	status=0; for name in kernels peers drop_ins calls steps cliffs plugins revision; do \
+	status=0; for name in kernels peers drop_ins calls steps cliffs svf_and_delays plugins revision; do \
 		.venv-bench/bin/python benchmarks/$$name.py --json benchmarks/results/$$name.json || status=1; \
 	done; exit $$status
 

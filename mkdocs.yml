@@ -59,6 +59,8 @@ nav:
       - Training with PyTorch: torch.md
       - Designing coefficients: design.md
       - Stability and precision: stability.md
+      - A fast, resonant sweep: svf.md
+      - Flangers and strings: delays.md
       - Linear prediction: lpc.md
       - Cloning an effect: fitting.md
       - The compressor: compressor.md

@@ -94,11 +94,13 @@ class StabilityReport:
             return (
                 "Unstable: each row is stable, but the changes between rows amplify the signal.",
                 "Change the rows more slowly (a larger hop), or move the poles inwards.",
+                "For a biquad, use allpole.svf, which stays bounded however it moves.",
             )
         if not self.float32_ok:
             return (
                 "Stable, but float32 is not precise enough.",
                 "Design and filter in float64, or run second-order sections with allpole.sections.",
+                "For a biquad with a low cutoff, use allpole.svf.",
             )
         return ("Stable, and float32 is precise enough.",)
 
