@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
+from allpole.models._setting import Setting
+from allpole.models.compressor._settings import SETTINGS as COMPRESSOR_SETTINGS
+
 _LARGEST = 1e9  # A host keeps a knob in single precision.
 
 
@@ -21,17 +24,9 @@ class Knob(NamedTuple):
 _BYPASS = Knob("bypass", "Bypass", "", 0, 1, kind="bypass")
 _OF_EFFECTS = (Knob("mix_percent", "Mix", "%", 0, 100, 100), _BYPASS)
 _OF_PHASERS = (Knob("rate_hz", "Rate", "Hz", 0, 10), Knob("feedback", "Feedback", "", -0.95, 0.95))
+_TABLES = {"Compressor": COMPRESSOR_SETTINGS}
+_LAST_FIXED_VERSION = 2
 _KNOBS = {
-    "Compressor": (
-        Knob("threshold_db", "Threshold", "dB", -60, 0),
-        Knob("ratio", "Ratio", "", 1, 20),
-        Knob("attack_ms", "Attack", "ms", 0, 200),
-        Knob("release_ms", "Release", "ms", 0, 2000),
-        Knob("knee_db", "Knee", "dB", 0, 24),
-        Knob("makeup_db", "Makeup", "dB", -24, 24),
-        Knob("mix", "Amount", "", 0, 1, 1),
-        *_OF_EFFECTS,
-    ),
     "Phaser": (
         *_OF_PHASERS,
         Knob("sweep_low_hz", "Sweep Low", "Hz", 20, 2000),
@@ -60,8 +55,20 @@ _KNOBS = {
 def knobs_of(engine: str, settings: Mapping[str, Any]) -> list[Knob]:
     """Return an engine's knobs at the fitted values, with each range widened to hold its value."""
     knobs = []
-    for knob in _KNOBS[engine]:
+    for knob in _declared(_TABLES[engine], settings) if engine in _TABLES else _KNOBS[engine]:
         start = min(max(float(settings.get(knob.symbol, knob.start)), -_LARGEST), _LARGEST)
         most = len(settings["notes"]) if knob.symbol == "patch" else max(knob.most, start)
         knobs.append(knob._replace(least=min(knob.least, start), most=most, start=start))
     return knobs
+
+
+def _declared(table: Mapping[str, Setting], settings: Mapping[str, Any]) -> list[Knob]:
+    """A later setting has a knob only in a model that uses it, so older plug-ins keep theirs."""
+    placed: list[list[tuple[int, Knob]]] = [[], []]
+    for symbol, each in table.items():
+        is_later = each.since > _LAST_FIXED_VERSION
+        if (dial := each.dial) and (symbol in settings or not is_later):
+            knob = Knob(symbol, dial.name, each.unit, dial.least, dial.most, each.start)
+            placed[is_later].append((dial.place, knob))
+    first, later = ([knob for _, knob in sorted(each)] for each in placed)
+    return [*first, *_OF_EFFECTS, *later]

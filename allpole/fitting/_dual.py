@@ -7,7 +7,7 @@ cheaper than forward-mode autograd, where every signal carries them all.
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -32,6 +32,9 @@ class Dual:
 
     def __neg__(self) -> Any:
         return -1 * self
+
+    def __abs__(self) -> Any:
+        return _chain(abs(self.value), (self, np.sign(self.value)))
 
     def __add__(self, other: Any) -> Any:
         return _chain(self.value + value_of(other), (self, None), (other, None))
@@ -131,6 +134,25 @@ def log(x: Any) -> Any:
     return _chain(np.log(value_of(x)), (x, 1 / value_of(x)))
 
 
+def sqrt(x: Any) -> Any:
+    y = np.sqrt(value_of(x))
+    return _chain(y, (x, 0.5 / y)) if slopes_of(x) else y
+
+
+def tan(x: Any) -> Any:
+    y = np.tan(value_of(x))
+    return _chain(y, (x, 1 + y * y))
+
+
+def mean(x: Any, *, axis: int, keepdims: bool) -> Any:
+    return _linear(lambda each: each.mean(axis, keepdims=keepdims), x)
+
+
+def max(x: Any, *, axis: int, keepdims: Literal[True]) -> Any:
+    places = value_of(x).argmax(axis, keepdims=keepdims)
+    return _linear(lambda each: np.take_along_axis(each, places, axis), x)
+
+
 def where(condition: Any, x: Any, y: Any) -> Any:
     chosen = np.where(condition, value_of(x), value_of(y))
     return _chain(chosen, (x, 1.0 * condition), (y, 1.0 * ~condition))
@@ -179,6 +201,16 @@ def iir(x: Any, b: Any, a: Any, *, state: Any, return_state: bool) -> tuple[Any,
 
 def fir(x: Any, b: Any, *, state: Any, return_state: bool) -> tuple[Any, Any]:
     return iir(x, b, np.zeros(0), state=state, return_state=return_state)
+
+
+def svf(x: Any, c: Any, *, state: Any, return_state: bool) -> tuple[Any, Any]:
+    """Filter each row of `x`. With one row of `c`, it is a biquad; the state is that of `iir`."""
+    g, k, m0, m1, m2 = (c[0, index] for index in range(5))
+    poles = stack([1 + g * (g + k), 2 * (g * g - 1), 1 + g * (g - k)])
+    b = m0 * poles + m1 * g * np.array([1.0, 0, -1]) + m2 * g * g * np.array([1.0, 2, 1])
+    states, biquad = state or [None] * len(x), (b / poles[0], poles[1:] / poles[0])
+    rows = [iir(x[i], *biquad, state=each, return_state=True) for i, each in enumerate(states)]
+    return stack([y for y, _ in rows]), [last for _, last in rows]
 
 
 def smooth(x: Any, attack: Any, release: Any, *, state: Any, return_state: bool) -> tuple[Any, Any]:

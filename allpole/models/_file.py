@@ -28,7 +28,7 @@ HOMES = {
 """The classes that need Torch, and their modules."""
 
 _FORMAT = "allpole-model"
-_NEWEST_VERSION = 2
+_NEWEST_VERSION = 3
 _CLASS_NAMES = {"compressor": "Compressor", "phaser": "Phaser", "synth": "SynthLine"}
 _PLAIN: dict[str, type[PlainEffect]] = {"compressor": PlainCompressor, "phaser": PlainPhaser}
 _MAX_OFFSET_SAMPLES = 2**16
@@ -146,7 +146,9 @@ def _build(fields: Fields, *, plain: bool) -> Model:
         )
     fields.reject_unread()
     if fields.integer("version") < (needed := model._least_version()):
-        raise fields.error("version", f"{needed}, since version 1 lacks some of these parameters")
+        raise fields.error(
+            "version", f"{needed}, since earlier versions lack some of these parameters"
+        )
     return model
 
 

@@ -23,11 +23,12 @@ _LISTENING_FILES = ("target.wav", "clone.wav", "difference.wav")
 def add_output_options(
     parser: argparse.ArgumentParser, *, plot_shows: str, metavar: str = "MODEL.json"
 ) -> None:
-    """Add --output, --plot and --json."""
+    """Add --output, --plot, --details and --json."""
     parser.add_argument(
         "-o", "--output", metavar=metavar, required=True, help="where to write the model"
     )
     parser.add_argument("--plot", metavar="FILE.png", help=f"draw {plot_shows}")
+    parser.add_argument("--details", action="store_true", help="print all that the fit found")
     add_json_option(parser)
 
 

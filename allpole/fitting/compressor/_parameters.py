@@ -10,7 +10,7 @@ from allpole import design as filter_design
 from allpole._core.operands import Namespace
 from allpole.models.compressor._path import coefficients
 from allpole.models.compressor._plain import PlainCompressor
-from allpole.models.compressor._settings import NAMES, RANGES, TAP_COUNT, Settings
+from allpole.models.compressor._settings import NAMES, SETTINGS, TAP_COUNT, Settings
 
 TAPS = tuple(f"tap{index}" for index in range(TAP_COUNT))
 # Times and the shelf's corner are natural logarithms of seconds and hertz.
@@ -138,7 +138,7 @@ def to_model(design: Design, rate: float, form: str, *, inverted: bool) -> Plain
         p |= {name: p[name] / 10 ** (decibels(response) / 20) for name in TAPS}
         p["makeup_db"] += decibels(response)
     found = to_settings(np, design, p, inverted=inverted)._asdict()
-    unused = {name: RANGES[name].start for name in NAMES[form]} | {"rms_ms": 0.0}
+    unused = {name: SETTINGS[name].start for name in NAMES[form]} | {"rms_ms": 0.0}
     found |= {name: np.array(value) for name, value in unused.items() if found[name] is None}
     found |= {"form": form, "lookahead_ms": 1000 * round(p.get("lookahead_samples", 0)) / rate}
     model = PlainCompressor(rate, Settings(**found))

@@ -32,7 +32,8 @@ from allpole.fitting.compressor._starts import (
 )
 from allpole.fitting.recordings._pair import Pair
 from allpole.models.compressor._plain import PlainCompressor
-from allpole.models.compressor._settings import CHOICES
+
+CHOICES = {"detector": ("paper", "peak", "rms"), "link": ("none", "average", "maximum")}
 
 _POLISH_SAMPLE_STEPS = 2**26
 _SCOUTING_STEPS, _STEPS = 5, 25

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 import allpole
-from allpole.models.compressor._path import CompressorState, coefficients, gain, linked
+from allpole.models.compressor._path import CompressorState, coefficients, gain, listen
 from allpole.models.compressor._plain import PlainCompressor
 from allpole.models.compressor._settings import Settings
 
@@ -36,8 +36,8 @@ class Meter:
 
     def read(self, x: np.ndarray) -> np.ndarray:
         """Return the reduction at each sample of the next block of audio."""
-        heard = linked(np, x, self._settings.link)
-        factor, self._state = gain(np, allpole, self._c, heard, self._state)
+        heard, state = listen(np, allpole, self._c, x, self._state)
+        factor, self._state = gain(np, allpole, self._c, heard, state)
         return -20 * np.log10(factor)
 
     def settling_s(self, stage: str) -> float:

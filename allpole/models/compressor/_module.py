@@ -12,23 +12,22 @@ from allpole._errors import ArgumentError
 from allpole.models._fields import Fields, as_fields
 from allpole.models._module import EffectModule, default_device
 from allpole.models.compressor._curve import quick_static_gain
-from allpole.models.compressor._path import CompressorState, coefficients, gain, linked
+from allpole.models.compressor._path import CompressorState, coefficients, gain, listen
 from allpole.models.compressor._plain import CompressorBase
-from allpole.models.compressor._raw import Setting, check_form
+from allpole.models.compressor._raw import Attribute, check_form
 from allpole.models.compressor._settings import (
-    CHOICES,
     NAMES,
-    RANGES,
+    SETTINGS,
     UNTRAINED,
     UNUSED,
     Settings,
     in_use,
-    read_setting,
     read_settings,
     rounded,
 )
 
 Form: TypeAlias = Literal["default", "paper", "frequency-sampling"]
+_CHOICES = {name: list(each.choices) for name, each in SETTINGS.items() if each.choices}
 
 
 class Compressor(CompressorBase, EffectModule):
@@ -59,13 +58,14 @@ class Compressor(CompressorBase, EffectModule):
     taps, shelf_hz, shelf_db, highpass_hz
         The tone stage: an FIR filter `(..., K)`, a first-order low shelf and a first-order
         high-pass, which is off at 0 Hz.
-    knee_db, mix
-        The width of a soft knee, and the compressed signal's share of the output, from 0 to 1.
-        Each joins `raw`, and so trains, once it is given or assigned. Start a knee above 0.
-    detector : {"paper", "peak", "rms"}
-        The paper's applies attack and release to the gain. The others apply them to the level,
-        before the curve, and then `rms_ms` starts at 0.
-    link : {"none", "average", "maximum"}
+    knee_db, mix, sidechain_hz
+        The width of a soft knee, the compressed signal's share of the output, from 0 to 1, and the
+        corner of a high-pass before the detector. Each joins `raw`, and so trains, once it is given
+        or assigned. Start a knee or a high-pass above 0.
+    detector : {"paper", "peak", "rms", "envelope", "decibel", "decoupled"}
+        What attack and release act on: the gain, the magnitude, the power, the RMS level, or for
+        the last two the gain in decibels. With all but the first, `rms_ms` starts at 0.
+    link : {"none", "average", "maximum", "mid"}
         How the channels of `(..., channels, T)` audio are combined to share one gain.
     lookahead_ms : float
         How early the detector hears the audio, up to 100 ms. It delays the output, which
@@ -78,24 +78,8 @@ class Compressor(CompressorBase, EffectModule):
     torch.Size([2, 512])
     """
 
-    threshold_db = Setting()
-    ratio = Setting()
-    attack_ms = Setting()
-    release_ms = Setting()
-    rms_ms = Setting()
-    makeup_db = Setting()
-    slow_mix = Setting()
-    slow_attack_ms = Setting()
-    slow_release_ms = Setting()
-    highpass_hz = Setting()
-    shelf_hz = Setting()
-    shelf_db = Setting()
-    taps = Setting()
-    knee_db = Setting()
-    mix = Setting()
-    detector = UNUSED["detector"]
-    link = UNUSED["link"]
-    lookahead_ms = UNUSED["lookahead_ms"]
+    detector: str
+    link: str
 
     def __init__(
         self,
@@ -118,12 +102,12 @@ class Compressor(CompressorBase, EffectModule):
         self.form = form
         self.inverted = bool(inverted)
         self.raw = torch.nn.ParameterDict()
-        if settings.get("detector") in ("peak", "rms"):
+        if settings.get("detector", "paper") != "paper":
             settings.setdefault("rms_ms", 0.0)
         dtype, device = dtype or torch.get_default_dtype(), default_device()
         device = float64_device(device) if dtype == torch.float64 else device
         for name in NAMES[form]:
-            value = settings.get(name, RANGES[name].start)
+            value = settings.get(name, SETTINGS[name].start)
             raw = getattr(Compressor, name).to_raw(value, self.sample_rate)
             self.raw[name] = torch.nn.Parameter(send(raw, device, dtype))
         for name in optional:
@@ -133,7 +117,7 @@ class Compressor(CompressorBase, EffectModule):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in UNTRAINED:
             check_form(self, name)
-            value = read_setting(as_fields(**{name: value}), name)
+            value = SETTINGS[name].read(as_fields(**{name: value}), name)
         super().__setattr__(name, value)
 
     def settings(self) -> dict[str, Any]:
@@ -145,16 +129,15 @@ class Compressor(CompressorBase, EffectModule):
         x = self._as_working_type(self._check_audio(x))
         xp = namespace_of(x)
         c = coefficients(xp, self._values(), self.sample_rate, self.sample_rate)
-        factor, _ = gain(
-            xp, self._filters, c, linked(xp, x, self.link), CompressorState(), quick_static_gain
-        )
+        heard, state = listen(xp, self._filters, c, x, CompressorState())
+        factor, _ = gain(xp, self._filters, c, heard, state, quick_static_gain)
         return torch.broadcast_tensors(20 * (factor / c.makeup).log10(), x)[0]
 
     def get_extra_state(self) -> Tensor:
         """Put the polarity, the offset and any other choices in the `state_dict`."""
         state = [self.inverted, self.offset_samples]
         if self._choices():
-            state += [options.index(getattr(self, name)) for name, options in CHOICES.items()]
+            state += [options.index(getattr(self, name)) for name, options in _CHOICES.items()]
             state.append(round(1e6 * self.lookahead_ms))
         return torch.tensor(state, device="cpu")
 
@@ -163,13 +146,13 @@ class Compressor(CompressorBase, EffectModule):
         self.inverted, self.offset_samples = bool(state[0]), int(state[1])
         if self.form == "default":
             detector, link, lookahead_ns = map(int, state[2:]) if len(state) > 2 else (0, 0, 0)
-            self.detector, self.link = CHOICES["detector"][detector], CHOICES["link"][link]
+            self.detector, self.link = _CHOICES["detector"][detector], _CHOICES["link"][link]
             self.lookahead_ms = lookahead_ns / 1e6
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         """Take on the optional parameters of a `state_dict`, and switch off those that it lacks."""
         if self.form == "default" and (ratio := state_dict.get(f"{prefix}raw.ratio")) is not None:
-            for name in ("knee_db", "mix"):
+            for name in (name for name in UNUSED if name not in UNTRAINED):
                 if (key := f"{prefix}raw.{name}") not in state_dict and name in self.raw:
                     state_dict[key] = ratio.new_full(self.raw[name].shape, UNUSED[name])
                 elif key in state_dict and name not in self.raw:
@@ -209,7 +192,7 @@ class Compressor(CompressorBase, EffectModule):
     def _as_working_type(self, x: Tensor) -> Tensor:
         """Check that the settings fit the batch, and never round them to the audio's type."""
         for name, raw in self.raw.items():
-            shape = tuple(raw.shape[:-1] if name == "taps" else raw.shape)
+            shape = tuple(raw.shape[:-1] if SETTINGS[name].longest else raw.shape)
             axes = range(1, min(len(shape), x.ndim - 1) + 1)
             sizes = [(shape[-axis], x.shape[-axis - 1]) for axis in axes]
             if any(own != full and 1 not in (own, full) for own, full in sizes):
@@ -232,6 +215,10 @@ class Compressor(CompressorBase, EffectModule):
         return cls(
             sample_rate, form=form, inverted=values.inverted, dtype=torch.float64, **in_use(values)
         )
+
+
+for _name, _setting in SETTINGS.items():
+    setattr(Compressor, _name, _setting.start if _setting.scale is None else Attribute(_name))
 
 
 class _BySpectra:

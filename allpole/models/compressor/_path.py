@@ -10,15 +10,17 @@ from typing import Any, NamedTuple
 
 from allpole._core.operands import Namespace, clamp, lerp, pad_last_axis
 from allpole.models.compressor._settings import Settings
-from allpole.models.compressor._tone import low_shelf
+from allpole.models.compressor._tone import highpass, low_shelf
 from allpole.protocol import Array
 
 TIME_CONSTANTS_PER_RISE = 2.2
 FASTEST_DECAY = 40.0  # For each sample. In float64, exp(-40) vanishes beside 1.
+_ON_MAGNITUDES = ("peak", "envelope")
+_LEAST_POWER = 1e-30  # The slope of its root still fits float32.
 
 
 class CompressorState(NamedTuple):
-    """The state of each filter. The two smoothers hold gains or levels, whichever they smooth."""
+    """The state of each filter. The smoothers hold gains or levels, whichever they smooth."""
 
     power: Array = None
     gain: Array = None
@@ -27,14 +29,19 @@ class CompressorState(NamedTuple):
     shelf: Array = None
     highpass: Array = None
     delayed: Array = None
+    sidechain: Array = None
+    held: Array = None
+    slow_held: Array = None
 
 
 class Coefficients(NamedTuple):
     """The settings, as the filters take them at one sample rate."""
 
     detector: str
+    link: str
+    sidechain: Array
     threshold: Array
-    """As a magnitude for the peak detector, and else as a power. `slope` and `knee` suit it."""
+    """As a magnitude where that is smoothed, and else as a power. `slope` and `knee` suit it."""
     slope: Array
     knee: Array
     makeup: Array
@@ -54,7 +61,7 @@ def coefficients(xp: Namespace, settings: Settings, own_rate: float, rate: float
         time_constant = time_ms * (own_rate / 1000 / TIME_CONSTANTS_PER_RISE)
         return -xp.expm1(-own_rate / rate / clamp(xp, time_constant, 1 / FASTEST_DECAY))
 
-    per_db, steepness = (1 / 20, 2) if settings.detector == "peak" else (1 / 10, 1)
+    per_db, steepness = (1 / 20, 2) if settings.detector in _ON_MAGNITUDES else (1 / 10, 1)
     knee_db, mix, rms_ms = settings.knee_db, settings.mix, settings.rms_ms
     slow, slow_mix, sections = None, None, {}
     if settings.slow_mix is not None:
@@ -66,6 +73,8 @@ def coefficients(xp: Namespace, settings: Settings, own_rate: float, rate: float
         sections["highpass"] = low_shelf(xp, settings.highpass_hz, 0, rate)
     return Coefficients(
         settings.detector,
+        settings.link,
+        None if settings.sidechain_hz is None else highpass(xp, settings.sidechain_hz, rate),
         10 ** (settings.threshold_db[..., None] * per_db),
         steepness * (1 - 1 / settings.ratio[..., None]),
         None if knee_db is None else knee_db[..., None] * (per_db * math.log(10)),
@@ -85,19 +94,34 @@ def static_gain(xp: Namespace, power: Array, slope: Array, makeup: Array) -> Arr
     return makeup * xp.exp(-slope / 2 * xp.log(xp.where(power <= 1, 1, power)))
 
 
-def soft_gain(xp: Namespace, power: Array, slope: Array, makeup: Array, knee: Array) -> Array:
-    """Return `static_gain` with its corner rounded, over a width of `knee` in `log(power)`."""
-    from_knee = power * xp.exp(knee / 2)
+def _depth(xp: Namespace, power: Array, knee: Array) -> Array:
+    """Return `max(0, log(power))`, with its corner rounded over a width of `knee`."""
+    from_knee = power if knee is None else power * xp.exp(knee / 2)
     depth = xp.log(xp.where(from_knee <= 1, 1, from_knee))
+    if knee is None:
+        return depth
     rounded = depth * depth * (0.5 / xp.where(knee > 0, knee, 1))
-    return makeup * xp.exp(-slope / 2 * xp.where(depth < knee, rounded, depth - knee / 2))
+    return xp.where(depth < knee, rounded, depth - knee / 2)
+
+
+def listen(
+    xp: Namespace, filters: Any, c: Coefficients, x: Array, state: CompressorState
+) -> tuple[Array, CompressorState]:
+    """Return what the detector hears, and the next state."""
+    if c.sidechain is not None:
+        x, last = filters.svf(
+            x, c.sidechain[..., None, :], state=state.sidechain, return_state=True
+        )
+        state = state._replace(sidechain=last)
+    return linked(xp, x, c.link), state
 
 
 def linked(xp: Namespace, x: Array, link: str) -> Array:
-    """Return what the detector hears. A link gives all of the channels, on axis -2, one signal."""
-    if link == "none" or x.ndim < 2 or x.shape[-2] < 2:
+    """A link gives all of the channels, on axis -2, one signal."""
+    if link == "none" or len(x.shape) < 2 or x.shape[-2] < 2:
         return x
-    return (xp.mean if link == "average" else xp.max)(xp.abs(x), axis=-2, keepdims=True)
+    combine = xp.max if link == "maximum" else xp.mean
+    return combine(x if link == "mid" else abs(x), axis=-2, keepdims=True)
 
 
 def gain(
@@ -113,21 +137,30 @@ def gain(
     def curve(power: Array) -> Array:
         if c.knee is None:
             return hard_curve(xp, power, c.slope, c.makeup)
-        return soft_gain(xp, power, c.slope, c.makeup, c.knee)
+        return c.makeup * xp.exp(-c.slope / 2 * _depth(xp, power, c.knee))
 
-    detected = abs(heard) if c.detector == "peak" else heard * heard
+    detected, zero = abs(heard) if c.detector == "peak" else heard * heard, 0 * c.fast[0][..., None]
     if c.detector == "paper":
         # Scaling a filter's input scales its output, so the threshold and the make-up ride through
         # the filters and save passes over the signal.
         power, state = _average(filters, c, detected, state, c.threshold)
         factor, state = _smooth(xp, filters, c, curve(power), state, c.makeup, c.makeup)
-    else:
-        if c.average is not None:
-            detected, state = _average(filters, c, detected, state, 1)
-        # `smooth` attacks while its input falls, so it is given the level's negative.
-        negative, state = _smooth(xp, filters, c, -detected, state, 0 * c.fast[0][..., None], -1)
-        factor = curve(negative * (-1 / c.threshold))
-    return factor if c.mix is None else c.mix * factor + (1 - c.mix) * c.makeup, state
+        return _mixed(c, factor), state
+    if c.average is not None:
+        detected, state = _average(filters, c, detected, state, 1)
+    # `smooth` attacks while its input falls, so it is given the negative of a level or a depth.
+    if c.detector in ("decibel", "decoupled"):
+        depth = _depth(xp, detected * (1 / c.threshold), c.knee)
+        negative, state = _smooth(xp, filters, c, -depth, state, zero, -1)
+        return _mixed(c, c.makeup * xp.exp(c.slope / 2 * negative)), state
+    if c.detector == "envelope":
+        detected = xp.sqrt(detected + _LEAST_POWER)
+    negative, state = _smooth(xp, filters, c, -detected, state, zero, -1)
+    return _mixed(c, curve(negative * (-1 / c.threshold))), state
+
+
+def _mixed(c: Coefficients, factor: Array) -> Array:
+    return factor if c.mix is None else c.mix * factor + (1 - c.mix) * c.makeup
 
 
 def _average(
@@ -151,16 +184,21 @@ def _smooth(
 ) -> tuple[Array, CompressorState]:
     """Run both smoothers, from `rest`. `x` is `scale` times what their states hold."""
 
-    def run(times: tuple[Array, Array], last: Array) -> tuple[Array, Array]:
-        first = rest if last is None else scale * last
-        y, last = filters.smooth(x, *times, state=first, return_state=True)
-        return y, last / scale
+    def run(name: str, x: Array, attack: Array, release: Array) -> Array:
+        nonlocal state
+        first = rest if (last := getattr(state, name)) is None else scale * last
+        y, last = filters.smooth(x, attack, release, state=first, return_state=True)
+        state = state._replace(**{name: last / scale})
+        return y
 
-    fast, last_fast = run(c.fast, state.gain)
-    if c.slow is None:
-        return fast, state._replace(gain=last_fast)
-    slow, last_slow = run(c.slow, state.slow_gain)
-    return lerp(xp, fast, slow, c.slow_mix), state._replace(gain=last_fast, slow_gain=last_slow)
+    def smoother(prefix: str, attack: Array, release: Array) -> Array:
+        if c.detector != "decoupled":
+            return run(f"{prefix}gain", x, attack, release)
+        held = run(f"{prefix}held", x, xp.ones_like(attack), release)
+        return run(f"{prefix}gain", held, attack, attack)
+
+    y = smoother("", *c.fast)
+    return y if c.slow is None else lerp(xp, y, smoother("slow_", *c.slow), c.slow_mix), state
 
 
 def delay(

@@ -11,16 +11,17 @@ from allpole._core.operands import namespace_of
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.models._model import Effect
 from allpole.models._plain import PlainEffect
+from allpole.models._setting import least_version
 from allpole.models.compressor._path import (
     CompressorState,
     coefficients,
     delay,
     gain,
-    linked,
+    listen,
     static_gain,
     tone,
 )
-from allpole.models.compressor._settings import UNUSED, Settings, in_use, read_settings
+from allpole.models.compressor._settings import SETTINGS, UNUSED, Settings, in_use, read_settings
 from allpole.models.compressor._tone import tap_resampler
 from allpole.protocol import Array
 
@@ -43,7 +44,7 @@ class CompressorBase(Effect):
         if settings.taps is not None:
             settings = settings._replace(taps=self._taps_at(settings.taps, rate))
         c = coefficients(xp, settings, self.sample_rate, rate)
-        factor, state = gain(xp, filters, c, linked(xp, x, settings.link), state, curve)
+        factor, state = gain(xp, filters, c, *listen(xp, filters, c, x, state), curve)
         x, state = delay(xp, x, self._lookahead_at(rate), state)
         return tone(filters, c, (-x if settings.inverted else x) * factor, state)
 
@@ -69,7 +70,7 @@ class CompressorBase(Effect):
         return math.floor(self.lookahead_ms * sample_rate / 1000 + 0.5)
 
     def _least_version(self) -> int:
-        return 2 if self._to_fields().keys() & UNUSED else 1
+        return least_version(SETTINGS, self._to_fields())
 
 
 class PlainCompressor(CompressorBase, PlainEffect):

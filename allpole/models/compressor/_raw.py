@@ -14,9 +14,10 @@ from torch.nn.functional import logsigmoid
 from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.models._module import check_storable, stored
 from allpole.models.compressor._path import FASTEST_DECAY, TIME_CONSTANTS_PER_RISE
-from allpole.models.compressor._settings import MOST_DB, RANGES, UNUSED
+from allpole.models.compressor._settings import MOST_DB, SETTINGS, UNUSED
 
 _LARGEST_RAW = FASTEST_DECAY  # Stands in for infinity.
+_WIDEST_DB = 100.0
 
 
 class Scale(NamedTuple):
@@ -45,15 +46,14 @@ def _raw_time(time_ms: Tensor, sample_rate: float) -> Tensor:
     return _clamped((1000 * TIME_CONSTANTS_PER_RISE / sample_rate / time_ms.abs()).expm1().log())
 
 
-# By a setting's name, or else its last word.
 _SCALES = {
-    "taps": Scale(lambda raw, _: raw),
-    "db": Scale(lambda raw, _: raw.clamp(-MOST_DB, MOST_DB)),
-    "knee_db": Scale(lambda raw, _: _reflected(raw).clamp(max=RANGES["knee_db"].most)),
+    "linear": Scale(lambda raw, _: raw),
+    "decibels": Scale(lambda raw, _: raw.clamp(-MOST_DB, MOST_DB)),
+    "width": Scale(lambda raw, _: _reflected(raw).clamp(max=_WIDEST_DB)),
     "ratio": Scale(lambda raw, _: 1 + _clamped(raw).exp(), lambda r, _: _clamped((r - 1).log())),
-    "ms": Scale(_milliseconds, _raw_time),
-    "hz": Scale(lambda raw, _: _clamped(_reflected(raw)).expm1(), lambda hz, _: hz.log1p()),
-    "mix": Scale(lambda raw, _: _reflected((raw + 1) % 2 - 1)),
+    "time": Scale(_milliseconds, _raw_time),
+    "frequency": Scale(lambda raw, _: _clamped(_reflected(raw)).expm1(), lambda hz, _: hz.log1p()),
+    "share": Scale(lambda raw, _: _reflected((raw + 1) % 2 - 1)),
 }
 
 
@@ -63,11 +63,11 @@ def check_form(model: Any, name: str) -> None:
         raise ArgumentError(f'{name} is not a setting of the {model.form} form; use form="default"')
 
 
-class Setting:
+class Attribute:
     """An attribute in users' units that is stored in the module's `raw` parameters."""
 
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name, self.scale = name, _SCALES.get(name) or _SCALES[name.rpartition("_")[2]]
+    def __init__(self, name: str) -> None:
+        self.name, self.scale = name, _SCALES[str(SETTINGS[name].scale)]
 
     def __get__(self, model: Any, owner: type | None = None) -> Any:
         if model is None:
@@ -94,7 +94,8 @@ class Setting:
             raise ArgumentTypeError(
                 f"{self.name} is {value!r}, but must be a number or an array of numbers"
             ) from None
-        _, least, most = RANGES[self.name]
+        bounds = SETTINGS[self.name].bounds
+        least, most = bounds.get("least", -math.inf), bounds.get("most", math.inf)
         may_be_infinite = self.name == "ratio"
         allowed = (values >= least) & (values <= most) & (values.isfinite() | may_be_infinite)
         if not allowed.all():

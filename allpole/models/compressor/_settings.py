@@ -1,107 +1,174 @@
-"""The compressor's settings in users' units: their names, ranges and starting values."""
+"""The compressor's settings in users' units. Each is declared here, and nowhere else."""
 
-import math
-from typing import Any, NamedTuple
+from collections import namedtuple
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from allpole.models._fields import Fields, as_json
-from allpole.protocol import Array
+from allpole.models._setting import Dial, Search, Setting
 
 TAP_COUNT = 8
 MOST_DB = 300.0  # As a power, this still fits float32.
 
-_MOST_TAPS = 2**16
+_DECIBELS = {"least": -MOST_DB, "most": MOST_DB}
+_FROM_ZERO, _SHARE = {"least": 0.0}, {"least": 0.0, "most": 1.0}
+_PLAIN_TAPS = np.eye(TAP_COUNT)[0]
 
 
-class Settings(NamedTuple):
-    """The fields of the model file. The paper's form ends at `makeup_db`; None skips a part."""
-
-    form: str
-    inverted: bool
-    threshold_db: Array
-    ratio: Array
-    attack_ms: Array
-    release_ms: Array
-    rms_ms: Array
-    makeup_db: Array
-    slow_mix: Array = None
-    slow_attack_ms: Array = None
-    slow_release_ms: Array = None
-    highpass_hz: Array = None
-    shelf_hz: Array = None
-    shelf_db: Array = None
-    taps: Array = None
-    knee_db: Array = None
-    mix: Array = None
-    detector: str = "paper"
-    link: str = "none"
-    lookahead_ms: float = 0.0
+def _time(meaning: str, start: float, part: str, first: float, dial: Dial | None = None) -> Setting:
+    search = Search(part, first, 0, 20_000, "log")
+    return Setting("ms", meaning, start, _FROM_ZERO, "time", search, dial)
 
 
-class Range(NamedTuple):
-    """The values that a setting may take, and the one that it starts at."""
-
-    start: Any
-    least: float = 0
-    most: float = math.inf
-
-
-# The paper's starting point. At 44.1 kHz, 0.14 ms is its RMS coefficient of 0.3.
-_PAPER = {
-    "threshold_db": Range(-10.0, -MOST_DB, MOST_DB),
-    "ratio": Range(2.0, 1),
-    "attack_ms": Range(50.0),
-    "release_ms": Range(50.0),
-    "rms_ms": Range(0.14),
-    "makeup_db": Range(0.0, -MOST_DB, MOST_DB),
+# Saved effects hold their settings in this order, so a new one goes last. The first six are the
+# paper's, at its starting point: at 44.1 kHz, 0.14 ms is its RMS coefficient of 0.3. At their
+# starts, all the others leave the sound as it is.
+SETTINGS = {
+    "threshold_db": Setting(
+        "dB",
+        "where the curve bends, as the detector hears levels",
+        -10.0,
+        _DECIBELS,
+        "decibels",
+        Search("core", 0.0, -250, 250),
+        Dial(0, "Threshold", -60, 0),
+    ),
+    "ratio": Setting(
+        "",
+        "the curve's steepness above that",
+        2.0,
+        {"least": 1.0},
+        "ratio",
+        Search("core", 1.0, 1, 1000, "slope"),
+        Dial(1, "Ratio", 1, 20),
+    ),
+    "attack_ms": _time(
+        "the smoother's time for more compression", 50.0, "core", 10.0, Dial(2, "Attack", 0, 200)
+    ),
+    "release_ms": _time("its time for less", 50.0, "core", 100.0, Dial(3, "Release", 0, 2000)),
+    "rms_ms": _time("how long the detector averages", 0.14, "average", 1.0),
+    "makeup_db": Setting(
+        "dB",
+        "the gain of quiet sound",
+        0.0,
+        _DECIBELS,
+        "decibels",
+        Search("core", 0.0, -250, 250),
+        Dial(5, "Makeup", -24, 24),
+    ),
+    "slow_mix": Setting(
+        "",
+        "the share of a second, slower smoother",
+        0.0,
+        _SHARE,
+        "share",
+        Search("slow", 0.3, 0, 1),
+    ),
+    "slow_attack_ms": _time("that smoother's attack", 50.0, "slow", 50.0),
+    "slow_release_ms": _time("that smoother's release", 1000.0, "slow", 1000.0),
+    "highpass_hz": Setting(
+        "Hz", "bass below this is cut", 0.0, _FROM_ZERO, "frequency", Search("tone", 0.0, 0)
+    ),
+    "shelf_hz": Setting(
+        "Hz",
+        "where the bass shelf's gain changes",
+        500.0,
+        _FROM_ZERO,
+        "frequency",
+        Search("tone", 500.0, 20, scale="log"),
+    ),
+    "shelf_db": Setting(
+        "dB", "the bass shelf's gain", 0.0, _DECIBELS, "decibels", Search("tone", 0.0, -30, 30)
+    ),
+    "taps": Setting(
+        "",
+        "a short filter for the treble",
+        _PLAIN_TAPS,
+        scale="linear",
+        search=Search("tone", _PLAIN_TAPS),
+        longest=2**16,
+    ),
+    "knee_db": Setting(
+        "dB",
+        "the width of the curve's bend",
+        0.0,
+        {"least": 0.0, "most": 100.0},
+        "width",
+        Search("knee", 8.0, 0, 48),
+        Dial(4, "Knee", 0, 24),
+        since=2,
+    ),
+    "mix": Setting(
+        "",
+        "the compressed sound's share; the rest is dry",
+        1.0,
+        _SHARE,
+        "share",
+        Search("mix", 0.9, 0.01, 1),
+        Dial(6, "Amount", 0, 1),
+        since=2,
+    ),
+    "detector": Setting(
+        "",
+        "what attack and release act on",
+        "paper",
+        choices={"paper": 1, "peak": 2, "rms": 2, "envelope": 3, "decibel": 3, "decoupled": 3},
+        since=2,
+    ),
+    "link": Setting(
+        "",
+        "how the channels' levels make one gain",
+        "none",
+        choices={"none": 1, "average": 2, "maximum": 2, "mid": 3},
+        since=2,
+    ),
+    "lookahead_ms": Setting(
+        "ms",
+        "how early the detector hears the sound",
+        0.0,
+        {"least": 0.0, "most": 100.0},
+        search=Search("lookahead", 1.0, 0, 25),
+        since=2,
+    ),
+    "sidechain_hz": Setting(
+        "Hz",
+        "the detector does not hear bass below this",
+        0.0,
+        _FROM_ZERO,
+        "frequency",
+        Search("sidechain", 80.0, 5, 4000, "log"),
+        Dial(7, "Side-chain High-pass", 0, 500),
+        since=3,
+    ),
 }
-# At their starting values, these leave the sound as it is.
-RANGES = _PAPER | {
-    "slow_mix": Range(0.0, 0, 1),
-    "slow_attack_ms": Range(50.0),
-    "slow_release_ms": Range(1000.0),
-    "highpass_hz": Range(0.0),
-    "shelf_hz": Range(500.0),
-    "shelf_db": Range(0.0, -MOST_DB, MOST_DB),
-    "taps": Range(np.eye(TAP_COUNT)[0], -math.inf),
-}
+# The optional settings, and the values at which they do nothing.
+UNUSED = {name: each.start for name, each in SETTINGS.items() if each.is_optional}
+UNTRAINED = [name for name, each in SETTINGS.items() if each.scale is None]
+_ALWAYS = [name for name in SETTINGS if name not in UNUSED]
 NAMES = {
-    "default": list(RANGES),
-    "paper": list(_PAPER),
-    "frequency-sampling": [name for name in _PAPER if name != "release_ms"],
+    "default": _ALWAYS,
+    "paper": _ALWAYS[:6],
+    "frequency-sampling": [name for name in _ALWAYS[:6] if name != "release_ms"],
 }
 
-# The default form's optional settings. A file or a module holds one only while it is in use, so
-# a model without them is stored as it was before they existed.
-RANGES |= {
-    "knee_db": Range(0.0, 0, 100),
-    "mix": Range(1.0, 0, 1),
-    "lookahead_ms": Range(0.0, 0, 100),
-}
-CHOICES = {"detector": ("paper", "peak", "rms"), "link": ("none", "average", "maximum")}
-UNTRAINED = (*CHOICES, "lookahead_ms")
-UNUSED: dict[str, Any] = {name: options[0] for name, options in CHOICES.items()} | {
-    name: RANGES[name].start for name in ("lookahead_ms", "knee_db", "mix")
-}
+if TYPE_CHECKING:
+    Settings: TypeAlias = Any
+else:
+    # The fields of the model file. None skips a part.
+    Settings = namedtuple(
+        "Settings",
+        ["form", "inverted", *SETTINGS],
+        defaults=[each.start if each.scale is None else None for each in SETTINGS.values()],
+    )
 
 
 def read_settings(fields: Fields) -> Settings:
     """Check the "parameters" of a model file."""
     form = fields.choice("form", ["default", "paper"])
     optional = [name for name in UNUSED if form == "default" and fields.has(name)]
-    values = {name: read_setting(fields, name) for name in NAMES[form] + optional}
+    values = {name: SETTINGS[name].read(fields, name) for name in NAMES[form] + optional}
     return Settings(form, fields.flag("inverted"), **values)
-
-
-def read_setting(fields: Fields, name: str) -> Any:
-    """Check one setting."""
-    if name in CHOICES:
-        return fields.choice(name, CHOICES[name])
-    if name == "taps":
-        return fields.series(name, _MOST_TAPS)
-    number = fields.number(name, least=RANGES[name].least, most=RANGES[name].most)
-    return number if name in UNTRAINED else np.float64(number)
 
 
 def in_use(settings: Settings) -> dict[str, Any]:

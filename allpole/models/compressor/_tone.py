@@ -1,11 +1,11 @@
-"""The coefficients of the compressor's tone stage, at any sample rate."""
+"""The coefficients of the compressor's tone stage and side chain, at any sample rate."""
 
 import math
 from functools import lru_cache
 
 import numpy as np
 
-from allpole._core.operands import Namespace
+from allpole._core.operands import Namespace, clamp
 from allpole._errors import ArgumentError
 from allpole.protocol import Array
 
@@ -13,6 +13,7 @@ _SPARE_TAPS = 8
 _MOST_RESAMPLED_TAPS = 1024
 _CORNER = 0.05  # Of the lower rate. Errors count less and less above it, as music's power does.
 _LEAST_WEIGHT = 1e-3
+_HIGHEST_CORNER = 0.45  # Of the sample rate.
 
 
 def low_shelf(
@@ -26,6 +27,13 @@ def low_shelf(
     k = corner_hz * (math.pi / sample_rate)
     b = xp.stack([(low_gain * k + 1) / (k + 1), (low_gain * k - 1) / (k + 1)], axis=-1)
     return b, ((k - 1) / (k + 1))[..., None]
+
+
+def highpass(xp: Namespace, corner_hz: Array, sample_rate: float) -> Array:
+    """Return the `svf` row of a second-order Butterworth high-pass. At 0 Hz it passes all."""
+    g = xp.tan(math.pi * clamp(xp, corner_hz / sample_rate, 0, _HIGHEST_CORNER))
+    one = xp.ones_like(g)
+    return xp.stack([g, math.sqrt(2) * one, one, -math.sqrt(2) * one, -one], axis=-1)
 
 
 @lru_cache(maxsize=16)
