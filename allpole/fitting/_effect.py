@@ -115,8 +115,8 @@ Search: TypeAlias = Callable[[Pair, Monitor], PlainEffect]
 class Kind(NamedTuple):
     """How one kind of effect is fitted and judged."""
 
-    examine: Callable[[Any, Pair, list[float | None]], Findings]
-    """Looks at a model, given its fitted and its held-out ESR."""
+    examine: Callable[[Any, Pair, np.ndarray, list[float | None]], Findings]
+    """Looks at a model, given its output, and its fitted and its held-out ESR."""
     blocks_dc: bool = False
     fits_every_channel: bool = False
 
@@ -196,7 +196,8 @@ def _interrupts_ignored() -> Iterator[None]:
 def _assess(
     model: PlainEffect, kind: Kind, pair: Pair, monitor: Monitor, *, interrupted: bool
 ) -> EffectFit:
-    energies = _energies(pair, render(model, pair), kind.blocks_dc)
+    output = render(model, pair)
+    energies = _energies(pair, output, kind.blocks_dc)
     esrs = [_ratio(*part.sum(-1)) for part in energies]
     by_gain = _energies(pair, pair.gain * pair.dry_channels, kind.blocks_dc)
     gain_esrs = [_ratio(*part.sum(-1)) for part in by_gain]
@@ -206,7 +207,7 @@ def _assess(
         notes.append("The model keeps the latency, which is short enough to be the device's own.")
     elif pair.latency_samples:
         notes.append("The model leaves the latency out: its output lines up with its input.")
-    findings = kind.examine(model, pair, esrs)
+    findings = kind.examine(model, pair, output, esrs)
     doubts = [*findings.doubts, *monitor.doubts]
     if interrupted:
         doubts.insert(0, "The fit was stopped early; let it finish.")

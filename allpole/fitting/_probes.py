@@ -13,6 +13,7 @@ _RAMP_S, _RAMP_DB = 2.0, (-72.0, 0.0)
 _STEPS_S = (0.3, 0.9, 0.05, 0.15, 0.4, 0.1, 0.15, 0.4, 0.6, 0.25, 0.1, 0.6)
 _LOUD_DB, _QUIET_DB = (-24.0, 0.0), (-60.0, -24.0)
 _TONES_HZ = (80.0, 2500.0)
+_BASS_HZ, _BASS_EVERY = (40.0, 160.0), 3
 _NOISE_IN_A_TONE = 0.1
 
 _PHASER_S, _PHASER_PEAK = 29.0, 0.35  # A pedal distorts before an interface does.
@@ -22,19 +23,20 @@ def compressor_probe(sample_rate: float, channels: int) -> np.ndarray:
     """Return `(channels, T)` rounds of a slow rise and then steps, at every level.
 
     Tones and noise take turns, since their peaks and RMS differ, which tells the detectors apart.
-    The channels differ from each other, which shows their link.
+    Every third loud step is a bass note, which shows a filter in the side chain. The channels
+    differ from each other, which shows their link.
     """
     rows = []
     for rng in map(np.random.default_rng, range(channels)):
         pieces = []
-        for _ in range(_ROUNDS):
+        for turn in range(_ROUNDS):
             rise_db = np.linspace(*_RAMP_DB, round(_RAMP_S * sample_rate))
             pieces.append(_sound(rng, len(rise_db), sample_rate) * 10 ** (rise_db / 20))
             for index, seconds in enumerate(_STEPS_S):
                 level_db = rng.uniform(*(_QUIET_DB if index % 2 else _LOUD_DB))
-                pieces.append(
-                    _sound(rng, round(seconds * sample_rate), sample_rate) * 10 ** (level_db / 20)
-                )
+                is_bass = index % (2 * _BASS_EVERY) == 2 * (turn % _BASS_EVERY)
+                sound = _sound(rng, round(seconds * sample_rate), sample_rate, is_bass)
+                pieces.append(sound * 10 ** (level_db / 20))
         rows.append(_framed([_faded(piece, sample_rate) for piece in pieces], sample_rate))
     return _PEAK * np.stack(rows)
 
@@ -45,9 +47,12 @@ def phaser_probe(sample_rate: float, channels: int) -> np.ndarray:
     return np.tile(_PHASER_PEAK * _framed([_faded(noise, sample_rate)], sample_rate), (channels, 1))
 
 
-def _sound(rng: np.random.Generator, samples: int, sample_rate: float) -> np.ndarray:
+def _sound(
+    rng: np.random.Generator, samples: int, sample_rate: float, is_bass: bool = False
+) -> np.ndarray:
     """Return noise or a tone, with a peak of 1. Some noise in the tone keeps it from repeating."""
-    is_tone, hz = rng.random() < 0.6, np.exp(rng.uniform(*np.log(_TONES_HZ)))
+    is_tone = rng.random() < 0.6 or is_bass
+    hz = np.exp(rng.uniform(*np.log(_BASS_HZ if is_bass else _TONES_HZ)))
     noise = _pink_noise(rng.spawn(1)[0], samples, sample_rate)
     tone = np.sin(2 * np.pi * min(hz / sample_rate, 0.3) * np.arange(samples))
     return (1 - _NOISE_IN_A_TONE) * tone + _NOISE_IN_A_TONE * noise if is_tone else noise

@@ -34,7 +34,9 @@ _MARGIN_DB = 1.5
 _UNCOMPRESSED_DB = 0.2
 
 
-def examine(model: PlainCompressor, pair: Pair, esrs: Sequence[float | None]) -> Findings:
+def examine(
+    model: PlainCompressor, pair: Pair, output: np.ndarray, esrs: Sequence[float | None]
+) -> Findings:
     """Measure a model, and see whether the take was loud enough to show its ratio."""
     low_db, high_db = covered_db(model, pair)
     measured = measure(model, high_db)

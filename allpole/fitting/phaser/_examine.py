@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft, ndimage, optimize
 
-from allpole.fitting._effect import render
 from allpole.fitting._verdict import CLOSE_ESR, Findings, percent
 from allpole.fitting.recordings._pair import Pair
 from allpole.models.phaser._plain import PlainPhaser
@@ -28,10 +27,12 @@ _WHITENING_HZ = 100.0
 _ECHO_LIKENESS, _ECHO_GAIN = 0.3, 0.05
 
 
-def examine(model: PlainPhaser, pair: Pair, esrs: Sequence[float | None]) -> Findings:
+def examine(
+    model: PlainPhaser, pair: Pair, output: np.ndarray, esrs: Sequence[float | None]
+) -> Findings:
     """Name the cause of the error, where that can be found."""
     fitted, held_out = esrs
-    if _has_echo(model, pair):
+    if _has_echo(output, pair):
         return Findings(_ADVICE, cause=_ECHO, is_other_effect=True)
     if fitted is not None and held_out is not None and held_out >= max(CLOSE_ESR, 2 * fitted):
         in_step = _esr_in_step(model, pair)
@@ -64,7 +65,7 @@ def _esr_in_step(model: PlainPhaser, pair: Pair) -> float:
     return missed / energy if energy else np.inf
 
 
-def _has_echo(model: PlainPhaser, pair: Pair) -> bool:
+def _has_echo(output: np.ndarray, pair: Pair) -> bool:
     """Tell whether, frame by frame, much of the error is the input at one delay.
 
     Both are whitened first. Otherwise any error near a note's harmonics would resemble a delay.
@@ -75,7 +76,7 @@ def _has_echo(model: PlainPhaser, pair: Pair) -> bool:
         return False
     starts = np.linspace(pair.start, pair.split - size, _FRAMES).astype(int)
     places = starts[:, None] + np.arange(size)
-    signals = pair.dry, pair.wet, pair.wet - render(model, pair)[0]
+    signals = pair.dry, pair.wet, pair.wet - output[0]
     dry, wet, error = (fft.rfft(x[places] * np.hanning(size), 2 * size) for x in signals)
     power = ndimage.uniform_filter1d(abs(dry) ** 2, max(round(2 * _WHITENING_HZ * _FRAME_S), 1))
     is_loud = power.max(-1) > _WHITENING_FLOOR * power.max()
