@@ -1,53 +1,106 @@
 """Finds which channels of a dry and a wet recording belong together."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from allpole.fitting.recordings._alignment import Match, find_match
-from allpole.fitting.recordings._take import Take, choose_channels, is_silent, list_channels
+from allpole.fitting.recordings._take import Take, choose_channels, covariance, is_silent, kept
 
 _SIDES = ("left channel", "right channel")
-_CLEARLY_BETTER = 1.001
+_CLEARLY_BETTER, _FAR_BETTER = 1.001, 1.05
 _LEAST_CORRELATION = 0.5
-_SAME_SIGNAL_ESR = 1e-6
+_MOST_LAG_SAMPLES = 16  # All-pass stages move the first arrival a little.
+_COPY_ESR = 1e-4
+_FAINT = 1e-5  # Of the loudest channel's power: the hiss or crosstalk of an idle input.
+# One effect leaves one input about as loud on each channel, and a copy all but exactly so.
+_MOST_IMBALANCE_DB, _MOST_PANNING_DB = 10.0, 1.0
 
 
-def leading_channels(
-    dry: Take, wet: Take, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray, Match]:
-    """Return what fed the loudest wet channel, that channel, and their match."""
-    dry, wet = (
-        _as_stereo(dry, wet if len(dry.samples) == len(wet.samples) else dry),
-        _as_stereo(wet, wet),
-    )
+def leading_channels(dry: Take, wet: Take, notes: list[str]) -> tuple[np.ndarray, int, Match]:
+    """Return what fed the loudest wet channel, that channel's row, and their match."""
+    dry, _ = _as_stereo(dry, wet if len(dry.samples) == len(wet.samples) else dry)
+    wet, rows = _as_stereo(wet, wet)
     side = _loudest_channel(wet, notes)
     source, match = _best_source(dry, wet.samples[side], side, notes)
-    return source, wet.samples[side], match
+    return source, side if rows is None else int(rows[side]), match
 
 
-def paired_rows(dry: np.ndarray, wet: list[np.ndarray], sign: float, notes: list[str]) -> list[int]:
-    """Return the rows in which lined-up recordings hold an input and its output.
+def find_inputs(
+    dry: np.ndarray, source: np.ndarray, wet: Sequence[np.ndarray], lead: int, part: slice
+) -> dict[int, np.ndarray]:
+    """Return the input of each wet row that has one, going by a part of lined-up recordings.
 
-    The list is empty unless there are several, and they are more than copies of one signal.
+    That is the same row of `dry`, or else `source`, which fed the row `lead`. The result is empty
+    unless there are several rows, and they are more than copies of one signal.
     """
-    rows = [
-        row
-        for row, (x, y) in enumerate(zip(dry, wet, strict=True))
-        if not (is_silent(x) or is_silent(y))
-        and sign * (x @ y) > _LEAST_CORRELATION * np.linalg.norm(x) * np.linalg.norm(y)
-    ]
-    first = dry[rows[0]] if rows else dry[0]
-    if all(((dry[row] - first) ** 2).sum() <= _SAME_SIGNAL_ESR * (first @ first) for row in rows):
-        return []
-    if left_out := sorted(set(range(len(dry))) - set(rows)):
-        notes.append(
-            f"Left out channel {list_channels(left_out)}, where the recordings share no sound."
-        )
-    return rows
+    wet = [row[part] for row in wet]
+    sign, shared = np.sign(source[part] @ wet[lead]), source[part]
+    in_order = len(dry) == len(wet) and not _fed_rather(shared, dry[lead, part], wet[lead])
+    inputs = {lead: dry[lead] if in_order else source}
+    for row, y in enumerate(wet):
+        if row == lead or is_silent(y):
+            continue
+        has_own = in_order and not is_silent(dry[row, part])
+        x = dry[row] if has_own else source
+        if _is_copy(x[part], inputs[lead][part]) and not _is_balanced(y, wet[lead]):
+            continue
+        if _feeds(x[part], y, sign) and (
+            has_own or not any(_fed_rather(other[part], shared, y) for other in dry)
+        ):
+            inputs[row] = x
+    if all(_is_copy(wet[row], wet[lead]) for row in inputs):
+        return {}
+    return dict(sorted(inputs.items()))
 
 
-def _as_stereo(take: Take, guide: Take) -> Take:
-    rows, name = choose_channels(len(take.samples), [guide.samples], take.name)
-    return Take(take.samples[rows], take.sample_rate, name)
+def channel_numbers(take: Take, rows: Sequence[int]) -> list[int]:
+    """Return where some of a take's rows stood in the recording, counting from 0."""
+    return list(rows) if take.rows is None else take.rows[list(rows)].tolist()
+
+
+def unfitted_channels(wet: Take, rows: Sequence[int]) -> tuple[int, ...]:
+    """Return the recording's channels, from 1, that are neither faint nor like one of `rows`."""
+    if len(rows) == len(wet.samples) and wet.covariance is None:
+        return ()
+    products = covariance([wet.samples]) if wet.covariance is None else wet.covariance
+    power, fitted = products.diagonal(), channel_numbers(wet, rows)
+    differences = power[:, None] + power[fitted] - 2 * products[:, fitted]
+    is_own = (differences > _COPY_ESR * power[fitted]).all(axis=-1)
+    return tuple((np.flatnonzero(is_own & (power > _FAINT * power.max())) + 1).tolist())
+
+
+def _is_copy(x: np.ndarray, original: np.ndarray) -> bool:
+    return bool(np.var(x - original) <= _COPY_ESR * np.var(original))
+
+
+def _is_balanced(y: np.ndarray, lead: np.ndarray) -> bool:
+    """Tell whether two outputs of one input are at levels that one model could give."""
+    gain = y.std() / lead.std()
+    most_db = _MOST_PANNING_DB if _is_copy(y / gain, lead) else _MOST_IMBALANCE_DB
+    return bool(abs(20 * np.log10(gain)) <= most_db)
+
+
+def _feeds(x: np.ndarray, y: np.ndarray, sign: float) -> bool:
+    correlation = sign * (x @ y) / (np.linalg.norm(x) * np.linalg.norm(y))
+    if abs(correlation) > _LEAST_CORRELATION:
+        return bool(correlation > 0)
+    match = find_match(x, y)  # A deep phaser's output is little like its input, until whitened.
+    return match.likeness > 0 and abs(match.latency) <= _MOST_LAG_SAMPLES
+
+
+def _fed_rather(x: np.ndarray, other: np.ndarray, y: np.ndarray) -> bool:
+    """Tell whether `x` is a far likelier input for `y` than `other` is."""
+    if is_silent(x) or _is_copy(x, other):
+        return False
+    if is_silent(other):
+        return True
+    return find_match(x, y).likeness > _FAR_BETTER * find_match(other, y).likeness
+
+
+def _as_stereo(take: Take, guide: Take) -> tuple[Take, np.ndarray | None]:
+    rows, name, _ = choose_channels(len(take.samples), [guide.samples], take.name)
+    return Take(kept(take.samples, rows), take.sample_rate, name), rows
 
 
 def _loudest_channel(wet: Take, notes: list[str]) -> int:

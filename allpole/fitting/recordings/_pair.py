@@ -8,9 +8,14 @@ from fractions import Fraction
 import numpy as np
 
 from allpole._errors import ArgumentError
-from allpole.fitting.recordings._channels import leading_channels, paired_rows
+from allpole.fitting.recordings._channels import (
+    channel_numbers,
+    find_inputs,
+    leading_channels,
+    unfitted_channels,
+)
 from allpole.fitting.recordings._drift import find_drift, remove_drift, stays_lined_up
-from allpole.fitting.recordings._take import MAX_SAMPLES, Take, is_silent
+from allpole.fitting.recordings._take import MAX_SAMPLES, Take, is_silent, list_channels
 
 _MIN_SECONDS = 0.25
 _NOTABLE_LEVEL_DB = 6.0
@@ -35,7 +40,12 @@ class Pair:
         What was mended, a sentence each.
     dry_channels, wet_channels
         `(channels, T)`, for an effect that is fitted on every channel. Otherwise each has the
-        one row `dry` or `wet`.
+        one row `dry` or `wet`. One input that fed several channels is repeated.
+    unfitted_channels
+        The wet recording's channels, counting from 1, that are not in `wet_channels` and hold
+        sound of their own: neither silence nor a copy of a fitted channel at the same level.
+    lead
+        The row of `dry_channels` and `wet_channels` that is `dry` and `wet`.
     """
 
     dry: np.ndarray
@@ -48,6 +58,8 @@ class Pair:
     notes: tuple[str, ...]
     dry_channels: np.ndarray
     wet_channels: np.ndarray
+    unfitted_channels: tuple[int, ...] = ()
+    lead: int = 0
 
 
 def make_pair(dry: Take, wet: Take, holdout: float, *, every_channel: bool = False) -> Pair:
@@ -58,10 +70,9 @@ def make_pair(dry: Take, wet: Take, holdout: float, *, every_channel: bool = Fal
     rate = min(dry.sample_rate, wet.sample_rate)
     dry, wet = (_usable_part(take, rate, notes) for take in (dry, wet))
     choices: list[str] = []
-    x, y, match = leading_channels(dry, wet, choices)
-    wet_rows = (
-        list(wet.samples) if every_channel and len(dry.samples) == len(wet.samples) > 1 else []
-    )
+    x, lead, match = leading_channels(dry, wet, choices)
+    y = wet.samples[lead]
+    wet_rows = list(wet.samples) if every_channel and len(wet.samples) > 1 else []
     latency, lengths_differ = match.latency, x.size != y.size
     if drift := find_drift(x, y, latency):
         y, latency = remove_drift(y, drift)
@@ -94,19 +105,28 @@ def make_pair(dry: Take, wet: Take, holdout: float, *, every_channel: bool = Fal
         np.concatenate([np.zeros(start), row[start + latency : stop + latency]])
         for row in (y, *wet_rows)
     )
-    gain = _plain_gain(
-        Take(x[start:split], rate, dry.name), Take(y[start:split], rate, wet.name), notes
-    )
-    channels = x[None], y[None]
-    fitted = dry.samples[:, start:split], [row[start:split] for row in wet_rows]
-    if wet_rows and (rows := paired_rows(*fitted, math.copysign(1, gain), notes)):
-        channels = (
-            dry.samples[rows, :stop].astype(np.float64),
-            np.stack([wet_rows[row] for row in rows]),
-        )
+    fitted, rows, channels = slice(start, split), [lead], (x[None], y[None])
+    for take, samples in ((dry, x), (wet, y)):
+        if is_silent(samples[fitted]):
+            raise ArgumentError(
+                f"{take.name} is silent in the part to be fitted; "
+                "trim the silence or use a smaller holdout"
+            )
+    if wet_rows and (inputs := find_inputs(dry.samples[:, :stop], x, wet_rows, lead, fitted)):
+        rows = list(inputs)
+        channels = np.array([*inputs.values()], np.float64), np.stack([wet_rows[i] for i in rows])
+        if len(dry.samples) > 1 and inputs[lead] is x:
+            notes.insert(0, choices[-1])
+        if left_out := channel_numbers(wet, sorted(set(range(len(wet_rows))) - set(rows))):
+            notes.append(
+                f"Left out channel {list_channels(left_out)}, which is silent or unlike the others."
+            )
     else:
         notes[:0] = choices
-    return Pair(x, y, rate, start, split, latency, gain, tuple(notes), *channels)
+    unfitted, lead = unfitted_channels(wet, rows), rows.index(lead)
+    x, y = (each[lead] for each in channels)
+    gain = _plain_gain(x[fitted], y[fitted], notes)
+    return Pair(x, y, rate, start, split, latency, gain, tuple(notes), *channels, unfitted, lead)
 
 
 def _usable_part(take: Take, rate: float, notes: list[str]) -> Take:
@@ -130,17 +150,11 @@ def _usable_part(take: Take, rate: float, notes: list[str]) -> Take:
             samples, ratio.numerator, ratio.denominator, axis=-1, window=("kaiser", 9.0)
         )
         notes.append(f"Resampled {take.name} from {take.sample_rate:g} to {rate:g} Hz.")
-    return Take(samples, rate, take.name)
+    return take._replace(samples=samples, sample_rate=rate)
 
 
-def _plain_gain(dry: Take, wet: Take, notes: list[str]) -> float:
-    for take in (dry, wet):
-        if is_silent(take.samples):
-            raise ArgumentError(
-                f"{take.name} is silent in the part to be fitted; "
-                "trim the silence or use a smaller holdout"
-            )
-    x, y = dry.samples - dry.samples.mean(), wet.samples - wet.samples.mean()
+def _plain_gain(dry: np.ndarray, wet: np.ndarray, notes: list[str]) -> float:
+    x, y = dry - dry.mean(), wet - wet.mean()
     gain = float(x @ y / (x @ x))
     level_db = 10 * math.log10((y @ y) / (x @ x))
     if gain < 0:

@@ -21,22 +21,27 @@ _HIGHEST_PEAK = 2.0**32  # Floats may hold unscaled 32-bit integers.
 
 
 class Take(NamedTuple):
-    """A recording, `(channels, T)`, with the name that messages give it."""
+    """A recording, `(channels, T)`, with the name that messages give it.
+
+    If it had too many channels, `rows` are those that were kept, and `covariance` is of them all.
+    """
 
     samples: np.ndarray
     sample_rate: float
     name: str
+    rows: np.ndarray | None = None
+    covariance: np.ndarray | None = None
 
 
 def read_take(path: StrPath, most_channels: int = 2) -> Take:
     """Read as much of a file as a fit can use, and a little more to show that it was cut."""
     with AudioReader(path, quiet=True) as reader:
-        rows, name = choose_channels(
+        rows, name, products = choose_channels(
             reader.channels, _first_blocks(reader, path), str(path), most_channels
         )
     with AudioReader(path) as reader:
-        blocks = [block[rows].astype(np.float32) for block in _first_blocks(reader, path)]
-        return Take(np.concatenate(blocks, axis=-1), reader.sample_rate, name)
+        blocks = [kept(block, rows).astype(np.float32) for block in _first_blocks(reader, path)]
+        return Take(np.concatenate(blocks, axis=-1), reader.sample_rate, name, rows, products)
 
 
 def _first_blocks(reader: AudioReader, path: StrPath) -> Iterator[np.ndarray]:
@@ -55,13 +60,29 @@ def _check_peak(samples: np.ndarray, name: str) -> None:
 
 def choose_channels(
     count: int, blocks: Iterable[np.ndarray], name: str, most: int = 2
-) -> tuple[Any, str]:
-    """Of many channels take the loudest few, and say so in the name."""
+) -> tuple[np.ndarray | None, str, np.ndarray | None]:
+    """Of many channels take the loudest few. Return their rows, name and `Take.covariance`."""
     if count <= most:
-        return slice(None), name
-    power = sum(block.var(axis=-1) for block in blocks)
-    rows = np.sort(np.argsort(-power, kind="stable")[:most])
-    return rows, f"{name} (channels {list_channels(rows)})"
+        return None, name, None
+    products = covariance(blocks)
+    rows = np.sort(np.argsort(-products.diagonal(), kind="stable")[:most])
+    return rows, f"{name} (channels {list_channels(rows)})", products
+
+
+def kept(samples: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+    """Return the rows that `choose_channels` chose."""
+    return samples if rows is None else samples[rows]
+
+
+def covariance(blocks: Iterable[np.ndarray]) -> np.ndarray:
+    """Sum the products of every two channels of `(channels, T)` blocks, without their offsets."""
+    total = np.zeros((1, 1))
+    for block in blocks:
+        for first in range(0, block.shape[-1], _BLOCK_SAMPLES):
+            part = block[:, first : first + _BLOCK_SAMPLES].astype(np.float64)
+            part -= part.mean(axis=-1, keepdims=True)
+            total = total + part @ part.T
+    return total
 
 
 def list_channels(rows: Iterable[int]) -> str:
@@ -89,8 +110,8 @@ def as_take(audio: Any, sample_rate: float, name: str, most_channels: int = 2) -
         raise ArgumentError(f"{name} holds NaN or infinite samples; repair or remove them")
     _check_peak(samples, name)
     samples = np.atleast_2d(samples.astype(np.promote_types(samples.dtype, np.float32), copy=False))
-    rows, name = choose_channels(len(samples), [samples], name, most_channels)
-    return Take(samples[rows], check_sample_rate(sample_rate), name)
+    rows, name, products = choose_channels(len(samples), [samples], name, most_channels)
+    return Take(kept(samples, rows), check_sample_rate(sample_rate), name, rows, products)
 
 
 def is_silent(samples: np.ndarray) -> bool:

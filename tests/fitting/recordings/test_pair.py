@@ -121,6 +121,47 @@ def test_every_channel_that_differs_is_kept_beside_its_input(dry, wet, rows):
         np.testing.assert_allclose(y, compress(x), atol=1e-15)
 
 
+HISS = 1e-4 * np.random.default_rng(0).standard_normal(DRY.size)
+HARDER = compress(2 * DRY) / 2
+
+
+@pytest.mark.parametrize(
+    ("dry", "wet", "fitted", "unfitted"),
+    [
+        (DRY, [WET, HARDER], [WET, HARDER], ()),
+        ([DRY, DRY], [HARDER, WET], [HARDER, WET], ()),
+        ([DRY, 0 * DRY], [HARDER, WET], [HARDER, WET], ()),
+        ([DRY + OTHER, DRY - OTHER], [WET, HARDER], [WET, HARDER], ()),
+        ([DRY + OTHER, DRY - OTHER], [WET, WET], [WET], ()),
+        (DRY, [0.999 * WET + HISS, WET], [WET], ()),
+        (DRY, [HISS, WET], [WET], ()),
+        (DRY, [0.5 * WET, WET], [WET], (1,)),
+        (DRY, [WET, -HARDER], [WET], (2,)),
+        (DRY, [WET, 0.5 * OTHER], [WET], (2,)),
+        ([OTHER, DRY], [WET, 0.5 * compress(OTHER)], [WET], (2,)),
+        (DRY, [0 * WET, WET, 0.1 * OTHER, HARDER], [WET, HARDER], (3,)),
+        (DRY, [0 * WET, 0.1 * OTHER, *[WET] * 9], [WET], (2,)),
+    ],
+    ids=[
+        *("mono input", "dual input", "one input", "summed input", "summed", "dual", "idle"),
+        *("panned", "inverted", "unrelated", "crossed", "interface", "too many"),
+    ],
+)
+def test_a_channel_with_its_own_sound_is_fitted_or_listed(dry, wet, fitted, unfitted):
+    pair = pair_of(np.array(dry), np.array(wet), every_channel=True)
+    np.testing.assert_array_equal(pair.wet_channels, fitted)
+    np.testing.assert_allclose(pair.dry_channels, [DRY] * len(fitted), atol=1e-15)
+    np.testing.assert_array_equal(pair.wet_channels[pair.lead], WET)
+    assert pair.unfitted_channels == unfitted
+
+
+def test_channels_that_were_not_even_read_are_listed(tmp_path):
+    path = tmp_path / "interface.wav"
+    soundfile.write(path, np.transpose([0.1 * OTHER, 0 * WET, WET, HARDER]), RATE, "FLOAT")
+    pair = _pair.make_pair(_take.as_take(DRY, RATE, "dry"), _take.read_take(path), 0)
+    assert pair.unfitted_channels == (1, 4)
+
+
 def test_only_the_start_of_a_long_file_is_read(tmp_path, monkeypatch):
     monkeypatch.setattr(_pair, "MAX_SAMPLES", RATE)
     monkeypatch.setattr(_take, "MAX_SAMPLES", RATE)
