@@ -5,6 +5,8 @@ from typing import Any, Literal, NamedTuple
 
 from allpole.models._setting import Setting
 from allpole.models.compressor._settings import SETTINGS as COMPRESSOR_SETTINGS
+from allpole.models.phaser._settings import SETTINGS as PHASER_SETTINGS
+from allpole.models.phaser._settings import SWEEP_ENDS
 
 _LARGEST = 1e9  # A host keeps a knob in single precision.
 
@@ -23,18 +25,12 @@ class Knob(NamedTuple):
 
 _BYPASS = Knob("bypass", "Bypass", "", 0, 1, kind="bypass")
 _OF_EFFECTS = (Knob("mix_percent", "Mix", "%", 0, 100, 100), _BYPASS)
-_OF_PHASERS = (Knob("rate_hz", "Rate", "Hz", 0, 10), Knob("feedback", "Feedback", "", -0.95, 0.95))
-_TABLES = {"Compressor": COMPRESSOR_SETTINGS}
+_TABLES = {"Compressor": COMPRESSOR_SETTINGS, "Phaser": PHASER_SETTINGS | SWEEP_ENDS}
 _LAST_FIXED_VERSION = 2
 _KNOBS = {
-    "Phaser": (
-        *_OF_PHASERS,
-        Knob("sweep_low_hz", "Sweep Low", "Hz", 20, 2000),
-        Knob("sweep_high_hz", "Sweep High", "Hz", 100, 10_000),
-        *_OF_EFFECTS,
-    ),
     "PaperPhaser": (
-        *_OF_PHASERS,
+        Knob("rate_hz", "Rate", "Hz", 0, 10),
+        Knob("feedback", "Feedback", "", -0.95, 0.95),
         Knob("depth", "Depth", "", 0, 1),
         Knob("bias", "Bias", "", -0.5, 0.5),
         *_OF_EFFECTS,

@@ -23,7 +23,9 @@ def add_parser(subparsers: Any) -> None:
         "--sample-rate", metavar="HZ", type=int, default=48000, help="(default: %(default)s)"
     )
     parser.add_argument(
-        "--stereo", action="store_true", help="write two channels, which show a compressor's link"
+        "--stereo",
+        action="store_true",
+        help="write two channels, which show a compressor's link or a phaser's stereo phase",
     )
     parser.set_defaults(run=run)
 

@@ -42,9 +42,13 @@ def compressor_probe(sample_rate: float, channels: int) -> np.ndarray:
 
 
 def phaser_probe(sample_rate: float, channels: int) -> np.ndarray:
-    """Return `(channels, T)` steady pink noise, which shows every notch at every moment."""
-    noise = _pink_noise(np.random.default_rng(0), round(_PHASER_S * sample_rate), sample_rate)
-    return np.tile(_PHASER_PEAK * _framed([_faded(noise, sample_rate)], sample_rate), (channels, 1))
+    """Return `(channels, T)` steady pink noise, which shows every notch at every moment.
+
+    The channels differ from each other, which shows the input that feeds each output.
+    """
+    samples, rngs = round(_PHASER_S * sample_rate), map(np.random.default_rng, range(channels))
+    rows = [_faded(_pink_noise(rng, samples, sample_rate), sample_rate) for rng in rngs]
+    return _PHASER_PEAK * np.stack([_framed([row], sample_rate) for row in rows])
 
 
 def _sound(

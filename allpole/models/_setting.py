@@ -40,7 +40,8 @@ class Setting(NamedTuple):
     unit, meaning
         For the report and the knob.
     start
-        The default. An optional setting has no effect at that value.
+        The default. An optional setting has no effect at that value, which may be None. If it
+        is an `int`, the setting is a whole number.
     bounds
         The range, as `Fields.number` takes it.
     scale
@@ -67,7 +68,7 @@ class Setting(NamedTuple):
 
     @property
     def is_optional(self) -> bool:
-        return self.since > 1
+        return self.since > 1 or self.start is None
 
     def read(self, fields: Fields, name: str) -> Any:
         """Check the setting's value in a file, or in a constructor's arguments."""
@@ -75,6 +76,8 @@ class Setting(NamedTuple):
             return fields.choice(name, list(self.choices))
         if self.longest:
             return fields.series(name, self.longest, **self.bounds)
+        if isinstance(self.start, int):
+            return fields.integer(name, **self.bounds)
         number = fields.number(name, **self.bounds)
         return number if self.scale is None else np.float64(number)
 

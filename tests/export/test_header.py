@@ -110,6 +110,7 @@ def test_taps_too_long_for_python_to_resample_still_play_at_another_rate(run):
         ("compressor", {"threshold_db": -18, "ratio": 6, "attack_ms": 2, "release_ms": 80}),
         ("compressor", {"knee_db": 12, "makeup_db": -3, "mix": 0.75}),
         ("phaser", {"rate_hz": 3, "feedback": -0.25, "sweep_low_hz": 64, "sweep_high_hz": 512}),
+        ("phaser_1", {"stereo_phase_degrees": 45}),
         ("paper_phaser_1", {"rate_hz": 2, "feedback": 0.5, "depth": 0.25, "bias": 0.125}),
     ],
 )

@@ -58,3 +58,9 @@ def pedal(x, *, rate=RATE, rate_hz=2.0, shape=triangle, octaves=2.5, lead=0.3, *
     break_hz = 150 * 2 ** (octaves * shape(rate_hz * np.arange(x.size) / rate + lead))
     mix = (x + run_loop(x, break_hz, rate, **loop)[1]) / 2
     return signal.lfilter(*signal.butter(1, 5, "highpass", fs=rate), mix)
+
+
+def stereo_pedal(rows, degrees, **settings):
+    """A pedal for each of two rows, with the second one's LFO ahead."""
+    left, right = rows
+    return np.stack([pedal(left, **settings), pedal(right, lead=0.3 + degrees / 360, **settings)])

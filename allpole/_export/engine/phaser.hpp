@@ -16,6 +16,7 @@ class Phaser {
     double rate_hz = 1, phase_cycles = 0, sweep_low_hz = 1, sweep_high_hz = 1;
     double feedback = 0, loop_highpass_hz = 0, loop_delay_samples = 0;
     double dry_gain = 0, loop_gain = 0, wet_gain = 0, highpass_hz = 0, drift_step_s = 1;
+    double stereo_phase_degrees = 0;
     Table<double> shelf_hz, shelf_gain, sweep_hz, drift_cycles;
   };
 
@@ -57,7 +58,10 @@ class Phaser {
 
   Frame operator()(Frame x) {
     x = {tones_[0](x[0]), tones_[1](x[1])};
-    go_round(x, pole(break_hz(samples_++ / sample_rate_)));
+    const double cycles = cycles_at(samples_++ / sample_rate_);
+    const double lead = s_.stereo_phase_degrees / 360;
+    const double left = pole(break_hz(cycles));
+    go_round(x, {left, lead == 0 ? left : pole(break_hz(cycles + lead))});
     for (std::size_t side = 0; side < 2; ++side) {
       x[side] = s_.dry_gain * x[side] + s_.loop_gain * values_[0][side] +
                 s_.wet_gain * values_[s_.stages][side];
@@ -79,11 +83,15 @@ class Phaser {
     return blend(points[before], points[after], place - static_cast<double>(before));
   }
 
-  double break_hz(double seconds) const {
+  double cycles_at(double seconds) const {
     double cycles = lfo_.cycles_at(seconds);
     if (const std::size_t steps = s_.drift_cycles.size()) {
       cycles += interpolate(s_.drift_cycles, std::min(seconds / s_.drift_step_s, steps - 1.0));
     }
+    return cycles;
+  }
+
+  double break_hz(double cycles) const {
     const double place = (cycles - std::floor(cycles)) * static_cast<double>(heights_.size());
     const double height = interpolate({heights_.data(), heights_.size()}, place);
     return s_.sweep_low_hz * std::exp(height * log_width_);
@@ -91,14 +99,14 @@ class Phaser {
 
   // The feedback may have no delay. So the stages run on an input of zero, the loop is solved for
   // its input `u`, and then each stage gets its share of that.
-  void go_round(Frame x, double p) {
+  void go_round(Frame x, Frame p) {
     const std::size_t stages = s_.stages;
     const Frame last_output = values_[stages];
-    Frame last_input = std::exchange(values_[0], {}), input{}, u;
-    double share = 1;
-    for (std::size_t k = 1; k <= stages; ++k, share *= p) {
+    Frame last_input = std::exchange(values_[0], {}), input{}, share{1, 1}, u;
+    for (std::size_t k = 1; k <= stages; ++k) {
       for (std::size_t side = 0; side < 2; ++side) {
-        input[side] = p * input[side] + (p * values_[k][side] - last_input[side]);
+        input[side] = p[side] * input[side] + (p[side] * values_[k][side] - last_input[side]);
+        share[side] *= p[side];
       }
       last_input = std::exchange(values_[k], input);
     }
@@ -106,12 +114,12 @@ class Phaser {
     for (std::size_t side = 0; side < 2; ++side) {
       const double known = gain * (blend(input[side], last_output[side], delay_) - tap_[side]) +
                            highpass_pole_ * fed_back_[side];
-      u[side] = (x[side] + known) / (1 - gain * (1 - delay_) * share);
+      u[side] = (x[side] + known) / (1 - gain * (1 - delay_) * share[side]);
       fed_back_[side] = flush(u[side] - x[side]);
     }
     for (std::size_t k = 0; k <= stages; ++k) {
       values_[k] = {flush(values_[k][0] + u[0]), flush(values_[k][1] + u[1])};
-      u = {p * u[0], p * u[1]};
+      u = {p[0] * u[0], p[1] * u[1]};
     }
     for (std::size_t side = 0; side < 2; ++side) {
       tap_[side] = blend(values_[stages][side], last_output[side], delay_);

@@ -22,17 +22,20 @@ def draw(figure: Figure, pair: Pair, fit: EffectFit) -> None:
     split_s = pair.split / pair.sample_rate
     end = np.clip(split_s + shown / 4, shown, duration)
     seconds = np.linspace(end - shown, end, _FRAMES)
-    output, rate = render(model, pair)[0], pair.sample_rate
+    output, rate = render(model, pair)[pair.lead], pair.sample_rate
     signals = {"Recording": pair.wet, "Model": output, "Error": output - pair.wet}
     spectra = {name: spectrogram(x, seconds, rate, _WINDOW_S) for name, x in signals.items()}
 
     lfo, *panels = figure.subplots(4, sharex=True, height_ratios=(2, 3, 3, 3))
     fine = np.linspace(end - shown, end, _CURVE_POINTS)
-    lfo.semilogy(fine, model.break_hz(fine))
+    is_stereo = "stereo_phase_degrees" in model.settings()
+    for channel, label in enumerate(("left", "right") if is_stereo else (None,)):
+        lfo.semilogy(fine, model.break_hz(fine, channel=channel), label=label)
     lfo.set(ylabel="Sweep, Hz", xlim=(end - shown, end))
     lfo.grid(alpha=0.3, which="both")
     if split_s < end:
         lfo.axvspan(split_s, end, color="0.92", label="held out")
+    if split_s < end or is_stereo:
         lfo.legend(loc="upper right")
     top = spectra["Recording"][1].max()
     for axes, (name, (hz, level_db)) in zip(panels, spectra.items(), strict=True):

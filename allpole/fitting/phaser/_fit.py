@@ -15,7 +15,7 @@ from allpole.fitting._effect import (
 from allpole.fitting.phaser._examine import examine
 from allpole.fitting.phaser._search import search_phaser
 
-KIND = Kind(examine)
+KIND = Kind(examine, fits_every_channel=True)
 
 
 def fit_phaser(
@@ -33,7 +33,8 @@ def fit_phaser(
     """Find the phaser that turns one recording into another.
 
     The LFO's rate, up to 20 Hz, its shape and the number of stages, up to 12, come from the
-    recordings; nothing is left to chance. Ctrl-C returns the best model so far.
+    recordings; nothing is left to chance. So does a stereo phase, where the channels are swept
+    out of step. Ctrl-C returns the best model so far.
 
     Parameters
     ----------

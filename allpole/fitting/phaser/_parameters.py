@@ -12,7 +12,7 @@ from allpole.fitting._gauss_newton import minimise
 from allpole.fitting.phaser import _vector as at
 from allpole.fitting.phaser._vector import SWEEP_POINTS
 from allpole.models.phaser._plain import PlainPhaser
-from allpole.models.phaser._settings import Settings
+from allpole.models.phaser._settings import SETTINGS, Settings
 
 _SMOOTHING = 0.02
 _RIDGE = 1e-4
@@ -24,12 +24,16 @@ Linearised: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 
 class Guess(NamedTuple):
-    """A phaser, and its relative error on the problem that it last descended."""
+    """A phaser, and its relative error on the problem that it last descended.
+
+    It has the settings of the `parts` that their searches name.
+    """
 
     vector: np.ndarray
     stages: int
     cost: float = np.inf
     drift_step_s: float = 1.0
+    parts: frozenset[str] = frozenset({"core"})
 
     @property
     def drift(self) -> np.ndarray:
@@ -47,13 +51,30 @@ class Guess(NamedTuple):
         trend = np.linspace(cycles[0], cycles[-1], cycles.size)
         vector = np.append(self.vector[: at.DRIFT.start], (cycles - trend)[1:-1])
         vector[[at.RATE, at.PHASE]] += (cycles[-1] - cycles[0]) / duration, cycles[0]
-        return Guess(vector, self.stages, drift_step_s=duration / (cycles.size - 1))
+        return self._replace(vector=vector, cost=np.inf, drift_step_s=duration / (cycles.size - 1))
+
+    def cycles_per_degree(self, channel: int) -> float:
+        """Return how far the stereo phase moves a channel's LFO."""
+        return channel % 2 / 360 if "stereo" in self.parts else 0.0
+
+    def on(self, channel: int) -> "Guess":
+        """Return the mono phaser that one of the channels hears."""
+        lead = self.cycles_per_degree(channel) * self.vector[at.STEREO]
+        mono = self.changed({at.PHASE: self.vector[at.PHASE] + lead, at.STEREO: 0})
+        return mono._replace(parts=self.parts - {"stereo"})
+
+    def in_stereo(self, degrees: float, channel: int) -> "Guess":
+        """Give a mono phaser a stereo phase, and leave one of the channels as it sounds."""
+        phase = self.vector[at.PHASE] - channel % 2 * degrees / 360
+        stereo = self.changed({at.PHASE: phase, at.STEREO: degrees})
+        return stereo._replace(parts=self.parts | {"stereo"})
 
     def build(self, sample_rate: float, level: float = 1.0) -> PlainPhaser:
         """Make the model, `level` times as loud. Its rate is the one expected after the drift."""
         vector, gain = self.vector.copy(), _onward_gain(self.drift)
         vector[at.RATE] += gain / self.drift_step_s
         vector[at.PHASE] %= 1
+        vector[at.STEREO] %= 360
         vector[at.MIX] *= level
         vector[at.SWEEP] = vector[at.SWEEP].clip(-20, 40)
         vector[at.LOOP_DELAY] = vector[at.LOOP_DELAY].clip(0, 1)
@@ -68,21 +89,16 @@ class Guess(NamedTuple):
 
     def settings(self, xp: Namespace, vector: Any) -> Settings:
         """Return the settings for a vector like this guess's, whose entries suit `xp`."""
-        corners_hz, drift = 2 ** xp.stack(vector[at.CORNERS]), vector[at.DRIFT]
+        values, drift = {}, vector[at.DRIFT]
+        for name, search in at.SEARCHES.items():
+            if search.part in self.parts:
+                entries = vector[at.PLACES[name]]
+                value = xp.stack(entries) if SETTINGS[name].longest else entries[0]
+                values[name] = 2**value if search.scale == "log" else value
         return Settings(
             "default",
             self.stages,
-            vector[at.RATE],
-            vector[at.PHASE],
-            vector[at.FEEDBACK],
-            2 ** vector[at.LOOP_HIGHPASS],
-            vector[at.LOOP_DELAY],
-            vector[at.DRY],
-            vector[at.LOOP],
-            vector[at.WET],
-            highpass_hz=corners_hz[0],
-            shelf_hz=corners_hz[1:],
-            shelf_gain=xp.stack(vector[at.SHELF_GAINS]),
+            **values,
             sweep_hz=2 ** xp.stack(vector[at.SWEEP]),
             drift_step_s=self.drift_step_s if len(drift) else None,
             drift_cycles=xp.stack([0.0, *drift, 0.0]) if len(drift) else None,
@@ -124,7 +140,7 @@ class Family(NamedTuple):
     held: tuple[int, ...] = ()
     preset: tuple[tuple[int, float], ...] = ()
     drifts: bool = True
-    lowest_shelf_hz: float = 16.0
+    lowest_shelf_hz: float = at.SEARCHES["shelf_hz"].least
 
     def reaches(self, sweep: np.ndarray) -> bool:
         """Tell whether a sweep is a weighted sum of the shapes."""
@@ -163,12 +179,8 @@ def descend(
     start = start.changed(dict(family.preset))
     restrained = _Restrained(problem, start, family.shapes)
     lower, upper = np.full_like(restrained.start, -np.inf), np.full_like(restrained.start, np.inf)
-    lower[at.RATE] = 1e-4
-    lower[at.FEEDBACK], upper[at.FEEDBACK] = -0.99, 0.99
-    lower[at.LOOP_DELAY], upper[at.LOOP_DELAY] = 0, 1
-    lower[at.CORNERS], upper[at.CORNERS] = np.log2(family.lowest_shelf_hz), 17
-    highpasses = [at.LOOP_HIGHPASS, at.HIGHPASS]
-    lower[highpasses], upper[highpasses] = at.LOWEST_CORNER, 13
+    lower[: at.DELAY], upper[: at.DELAY] = at.LEAST, at.MOST
+    lower[at.PLACES["shelf_hz"]] = np.log2(family.lowest_shelf_hz)
     held = [*family.held, *dict(family.preset)]
     lower[held] = upper[held] = restrained.start[held]
     best = minimise(
@@ -199,7 +211,9 @@ class _Restrained:
         sweep = self._moves[at.SWEEP]
         bends = np.roll(sweep, 1, 0) - 2 * sweep + np.roll(sweep, -1, 0)
         slips = np.diff(self._moves[at.DRIFT], axis=0, prepend=0, append=0)
-        kinds = ((_SMOOTHING, bends), (_STEADINESS, slips), (_RIDGE, self._moves))
+        steps = self._moves.copy()
+        steps[at.STEREO] /= 360  # In cycles, as the phase is.
+        kinds = ((_SMOOTHING, bends), (_STEADINESS, slips), (_RIDGE, steps))
         charges = np.vstack([np.sqrt(weight) * moves for weight, moves in kinds])
         self._charges = np.sqrt(min(error_of(problem, start), 0.1)) * charges
 

@@ -5,6 +5,7 @@ from functools import partial
 from typing import TypeAlias
 
 import numpy as np
+from scipy import optimize
 
 from allpole.fitting._effect import Monitor
 from allpole.fitting.phaser import _vector as at
@@ -23,6 +24,7 @@ _HOPELESS = 3.0
 _CONVINCING_ESR, _POOR_ESR = 0.01, 0.05
 _MUST_GAIN, _INAUDIBLE_ESR = 1.1, 1e-6
 _NOTABLE_DRIFT_CYCLES = 0.005
+_STEREO_STEP_DEGREES = 6.0
 
 Build: TypeAlias = Callable[[Guess, float, float], PlainEffect]
 
@@ -41,7 +43,7 @@ def search_phaser(
     """
     fitted = slice(pair.start, pair.split)
     level = float(pair.wet[fitted].std() / pair.dry[fitted].std())
-    draft, waveform = Waveform(pair, level, draft=True), Waveform(pair, level)
+    draft, channels = Waveform(pair, level, draft=True), [pair.lead]
     tracker = _Tracker(monitor, share, lambda guess: build(guess, pair.sample_rate, level))
     improve = partial(
         descend, family=family.holding(at.DELAY), tolerance=_TOLERANCE, on_step=tracker.step
@@ -70,16 +72,27 @@ def search_phaser(
         if still.cost < best.cost:
             best, improve = still, partial(improve, family=unswept)
 
+    if len(pair.wet_channels) > 1 and family is DEFAULT_FAMILY:
+        tracker.begin(0.7, "finding the other channel's phase")
+        both = [pair.lead, _partner(pair)]
+        joint, alone = Waveform(pair, level, draft=True, channels=both), best.cost
+        best = _with_stereo_phase(best, Waveform(pair, level, draft=True, channels=both[1:]), pair)
+        tracker.least = np.inf
+        shared = improve(joint, best, max_steps=_DRAFT_STEPS)
+        # A channel that holds some other effect would only spoil the clone of the first.
+        if shared.cost <= max(_HOPELESS * alone, _CONVINCING_ESR):
+            best, draft, channels = shared, joint, both
+
     tracker.begin(1, "refining")
+    waveform = Waveform(pair, level, channels=channels)
     tracker.least = np.inf  # Errors on the draft and on the whole do not compare.
     best = improve(waveform, best, max_steps=_FINAL_STEPS)
+    if "stereo" in best.parts:
+        best = _in_step_if_as_good(best, Waveform(pair, level, channels=both), pair)
     best = _simplest(best, draft, waveform, pair)
     _note_doubts(best, pair, monitor)
     if best.cost > _POOR_ESR and family is DEFAULT_FAMILY:
-        monitor.remarks.append(
-            "Much of the wet recording is unexplained: the model has no noise, no distortion and "
-            "no sweep but a periodic one."
-        )
+        monitor.remarks.append("Much of the wet recording is unexplained.")
     return build(best, pair.sample_rate, level)
 
 
@@ -111,10 +124,35 @@ class _Tracker:
         self.show(f"LFO at {guess.vector[at.RATE]:.4g} Hz, ESR {100 * self.least:.3g}%", 0.3)
 
 
+def _partner(pair: Pair) -> int:
+    """Return the loudest channel on the other side from the leading one."""
+    others = range(1 - pair.lead % 2, len(pair.wet_channels), 2)
+    return max(others, key=lambda row: pair.wet_channels[row, pair.start : pair.split].std())
+
+
+def _with_stereo_phase(guess: Guess, partner: Waveform, pair: Pair) -> Guess:
+    """Give a phaser that fits the leading channel the stereo phase that best fits its partner."""
+
+    def error(degrees: float) -> float:
+        return error_of(partner, guess.in_stereo(degrees, pair.lead))
+
+    rough = min(np.arange(0, 360, _STEREO_STEP_DEGREES), key=error)
+    bounds = rough - _STEREO_STEP_DEGREES, rough + _STEREO_STEP_DEGREES
+    degrees = optimize.minimize_scalar(error, bounds=bounds, options={"xatol": 0.05}).x
+    return guess.in_stereo(degrees, pair.lead)
+
+
+def _in_step_if_as_good(guess: Guess, both: Waveform, pair: Pair) -> Guess:
+    """Take away the stereo phase, if the guess does nearly as well on both channels without."""
+    in_step = guess.on(pair.lead)._replace(cost=guess.cost)
+    enough = _MUST_GAIN * error_of(both, guess) + _INAUDIBLE_ESR
+    return in_step if error_of(both, in_step) <= enough else guess
+
+
 def _simplest(guess: Guess, draft: Waveform, waveform: Waveform, pair: Pair) -> Guess:
     """Take away the sweep, or else its drift, if the guess does nearly as well without."""
     enough = _MUST_GAIN * guess.cost + _INAUDIBLE_ESR
-    still = guess.drifting(np.zeros(2), 1)
+    still = guess.on(0).drifting(np.zeros(2), 1)
     still.vector[at.SWEEP] = np.median(guess.vector[at.SWEEP])
     plainer = [still] if error_of(draft, still) <= _HOPELESS * enough else []
     if guess.vector[at.DRIFT].size:

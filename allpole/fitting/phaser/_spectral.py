@@ -68,6 +68,7 @@ class Spectra:
         gain = tone * vector[at.DRY] + looped
 
         jacobian = np.empty((at.SWEEP.start + shapes.shape[1], *gain.shape), complex)
+        jacobian[at.TONE.stop : at.DELAY] = 0  # The later parts are fitted on the waveform.
         jacobian[at.MIX] = tone, tone * u, tone * u * chain
         highpass, stage = self._highpass(vector[at.LOOP_HIGHPASS]), self._highpass(log2_hz)
         path, per_path = self._path(vector), looped * u * chain
@@ -84,8 +85,9 @@ class Spectra:
         highs, sections = self._sections(vector)
         steps = np.append(1, vector[at.SHELF_GAINS] - 1)[:, None]
         per_corner = steps * np.log(2) * highs * (highs - 1) / sections
-        relative = np.vstack([per_corner, highs[1:] / sections[1:], -1j * self._radians])
-        np.multiply(relative[:, None], gain, out=jacobian[at.TONE.start : at.DELAY + 1])
+        relative = np.vstack([per_corner, highs[1:] / sections[1:]])
+        np.multiply(relative[:, None], gain, out=jacobian[at.TONE])
+        np.multiply(-1j * self._radians, gain, out=jacobian[at.DELAY])
         error = gain - self._scale * self.response.gain
         yield error.view(float).ravel(), jacobian.view(float).reshape(len(jacobian), -1)
 

@@ -1,6 +1,6 @@
 """The phaser's error sample by sample, with its exact Jacobian from the library's forward mode."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from allpole.fitting.phaser._response import spread_evenly
 from allpole.fitting.phaser._vector import SWEEP_POINTS
 from allpole.fitting.recordings._pair import Pair
 from allpole.models.phaser._path import Loop, mix, places, rows, tone
+from allpole.models.phaser._plain import PlainPhaser
 
 _EXCERPTS, _EXCERPT_SAMPLES, _SETTLING_S = 32, 2**15, 0.2
 _DRAFT_EXCERPTS, _DRAFT_EXCERPT_SAMPLES, _DRAFT_SETTLING_S = 12, 2**13, 0.1
@@ -22,52 +23,66 @@ _OCTAVE = "octave"  # The break frequency itself, as a parameter.
 
 
 class Waveform:
-    """The ESR against `pair.wet / level`, on the fitted part or, if long, on excerpts of it.
+    """The ESR against `wet / level`, on the fitted part or, if long, on excerpts of it.
 
-    A `draft` takes a few seconds in all, which is enough to tell good starts from bad.
+    A `draft` takes a few seconds in all, which is enough to tell good starts from bad. It covers
+    the pair's leading channel, or else its `channels`.
     """
 
-    def __init__(self, pair: Pair, level: float, *, draft: bool = False) -> None:
-        self._pair, self._level = pair, level
+    def __init__(
+        self, pair: Pair, level: float, *, draft: bool = False, channels: Sequence[int] = ()
+    ) -> None:
+        self._pair, self._level, self._channels = pair, level, channels or [pair.lead]
         self._settling = round((_DRAFT_SETTLING_S if draft else _SETTLING_S) * pair.sample_rate)
         count = _DRAFT_EXCERPTS if draft else _EXCERPTS
         samples = _DRAFT_EXCERPT_SAMPLES if draft else _EXCERPT_SAMPLES
         is_short = pair.split - pair.start <= count * (samples + self._settling)
-        self._spans = [(pair.start, pair.split)] if is_short else _spread(pair, count, samples)
-        energy = sum(np.sum(pair.wet[first:stop] ** 2) for first, stop in self._spans)
+        whole = [(pair.start, pair.split)]
+        self._spans = [
+            (channel, *span)
+            for channel in self._channels
+            for span in (whole if is_short else _spread(pair, channel, count, samples))
+        ]
+        wet = pair.wet_channels
+        energy = sum(np.sum(wet[channel, first:stop] ** 2) for channel, first, stop in self._spans)
         self._scale = level / np.sqrt(energy)
 
     def residuals(self, guess: Guess) -> Iterator[np.ndarray]:
         """Yield the error of the model itself."""
-        model = guess.build(self._pair.sample_rate)
-        for position, dry, target in self._excerpts(guess):
-            output = model(dry, state=model.state_at(position))
+        rate = self._pair.sample_rate
+        models = {channel: guess.on(channel).build(rate) for channel in self._channels}
+        for channel, position, dry, target in self._excerpts(guess):
+            output = models[channel](dry, state=PlainPhaser.state_at(position))
             yield self._scale * (output[dry.size - target.size :] - target)
 
     def linearise(self, guess: Guess, shapes: np.ndarray) -> Iterator[Linearised]:
         """Yield the error and its Jacobian, in blocks that stay in the processor's cache."""
-        for position, dry, target in self._excerpts(guess):
+        rate = self._pair.sample_rate
+        for channel, position, dry, target in self._excerpts(guess):
             done = target.size - dry.size
-            blocks = _linearise(guess, shapes, self._scale * dry, position, self._pair.sample_rate)
+            blocks = _linearise(guess.on(channel), shapes, self._scale * dry, position, rate)
             for output, jacobian in blocks:
+                jacobian[at.STEREO] = guess.cycles_per_degree(channel) * jacobian[at.PHASE]
                 skip, done = max(-done, 0), done + output.size
                 if done > 0:
                     wanted = self._scale * target[max(done - output.size, 0) : done]
                     yield output[skip:] - wanted, jacobian[:, skip:]
 
-    def _excerpts(self, guess: Guess) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Yield where a stretch of input starts, that input, and the target for the end of it."""
+    def _excerpts(self, guess: Guess) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
+        """Yield a channel, where a stretch of its input starts, that, and a target for its end."""
         pair, delay = self._pair, round(guess.vector[at.DELAY])
-        for first, stop in self._spans:
-            first, stop = max(first, delay), min(stop, pair.dry.size + delay)
+        for channel, first, stop in self._spans:
+            dry, wet = pair.dry_channels[channel], pair.wet_channels[channel]
+            first, stop = max(first, delay), min(stop, dry.size + delay)
             position = max(first - delay - self._settling, 0)
-            yield position, pair.dry[position : stop - delay], pair.wet[first:stop] / self._level
+            yield channel, position, dry[position : stop - delay], wet[first:stop] / self._level
 
 
-def _spread(pair: Pair, count: int, samples: int) -> list[tuple[int, int]]:
+def _spread(pair: Pair, channel: int, count: int, samples: int) -> list[tuple[int, int]]:
     """Spread excerpts over all of a long take, which pins the rate down, but avoid its silences."""
+    wet = pair.wet_channels[channel]
     firsts = np.arange(pair.start, pair.split - samples + 1, samples)
-    loudness = np.cumsum([pair.wet[first : first + samples].std() for first in firsts])
+    loudness = np.cumsum([wet[first : first + samples].std() for first in firsts])
     chosen = np.unique(np.searchsorted(loudness, loudness[-1] * spread_evenly(count)))
     return [(first, first + samples) for first in firsts[chosen].tolist()]
 

@@ -5,30 +5,29 @@ from typing import Any
 
 import torch
 
-from allpole.models.phaser._settings import Settings
+from allpole._errors import ArgumentTypeError
+from allpole.models.phaser._settings import LATER, SETTINGS, Settings
 from allpole.models.phaser._stored import PhaserModule, Scale
 
 _FEEDBACK_LIMIT = 1 - 1e-6
-_OCTAVES = Scale("log2_", torch.log2, torch.exp2)
-_SCALES = {
-    "rate_hz": _OCTAVES,
-    "sweep_hz": _OCTAVES,
-    "phase_cycles": Scale(),
+_TRANSFORMS = {
+    "linear": Scale(),
+    "octaves": Scale("log2_", torch.log2, torch.exp2),
+    "share": Scale(to_setting=lambda raw: raw.clamp(0, 1)),
+    "turns": Scale("raw_", lambda degrees: degrees / 360, lambda raw: 360 * raw),
     "feedback": Scale(
         "raw_",
         lambda feedback: (feedback / _FEEDBACK_LIMIT).clamp(-1 + 1e-12, 1 - 1e-12).atanh(),
         lambda raw: _FEEDBACK_LIMIT * raw.tanh(),
     ),
-    "loop_highpass_hz": _OCTAVES,
-    "loop_delay_samples": Scale(to_setting=lambda raw: raw.clamp(0, 1)),
-    "dry_gain": Scale(),
-    "loop_gain": Scale(),
-    "wet_gain": Scale(),
-    "highpass_hz": _OCTAVES,
-    "shelf_hz": _OCTAVES,
-    "shelf_gain": Scale(),
-    "drift_cycles": Scale(),
 }
+# A saved optimiser counts on the order of the parameters, in which the sweep is second.
+_SCALES = {
+    name: _TRANSFORMS[scale]
+    for name in ("rate_hz", "sweep_hz", *SETTINGS)
+    if (scale := SETTINGS[name].scale)
+}
+_START = Settings("default", *(each.start for each in SETTINGS.values()))
 
 
 class Phaser(PhaserModule):
@@ -71,6 +70,10 @@ class Phaser(PhaserModule):
     drift_cycles, drift_step_s
         How far the LFO runs ahead of a steady one at time zero and after each step, as an analogue
         LFO did while it was recorded. The last value holds. By default the LFO is steady.
+    stereo_phase_degrees : float, optional
+        How far the right channel's LFO runs ahead of the left's. Audio is then
+        `(..., channels, T)`, and its channels are left and right in turn. It trains once it is
+        given or assigned. By default all rows are swept in step.
 
     Examples
     --------
@@ -85,24 +88,29 @@ class Phaser(PhaserModule):
         self,
         sample_rate: float,
         *,
-        rate_hz: float = 0.5,
-        sweep_hz: Sequence[float] = (200.0, 2000.0),
-        phase_cycles: float = 0.0,
-        stages: int = 4,
-        feedback: float = 0.0,
-        loop_highpass_hz: float = 100.0,
-        loop_delay_samples: float = 0.0,
-        dry_gain: float = 0.5,
-        loop_gain: float = 0.0,
-        wet_gain: float = 0.5,
-        highpass_hz: float = 10.0,
-        shelf_hz: Sequence[float] = (150.0, 5000.0),
-        shelf_gain: Sequence[float] = (1.0, 1.0),
-        drift_cycles: Sequence[float] | None = None,
-        drift_step_s: float = 2.0,
+        rate_hz: float = _START.rate_hz,
+        sweep_hz: Sequence[float] = _START.sweep_hz,
+        phase_cycles: float = _START.phase_cycles,
+        stages: int = _START.stages,
+        feedback: float = _START.feedback,
+        loop_highpass_hz: float = _START.loop_highpass_hz,
+        loop_delay_samples: float = _START.loop_delay_samples,
+        dry_gain: float = _START.dry_gain,
+        loop_gain: float = _START.loop_gain,
+        wet_gain: float = _START.wet_gain,
+        highpass_hz: float = _START.highpass_hz,
+        shelf_hz: Sequence[float] = _START.shelf_hz,
+        shelf_gain: Sequence[float] = _START.shelf_gain,
+        drift_cycles: Sequence[float] | None = _START.drift_cycles,
+        drift_step_s: float = _START.drift_step_s,
+        **optional: Any,
     ) -> None:
         super().__init__(sample_rate)
-        self._store_arguments(locals())
+        if unknown := sorted(optional.keys() - set(LATER)):
+            raise ArgumentTypeError(
+                f"{unknown[0]} is not a setting of the phaser, which has {', '.join(SETTINGS)}"
+            )
+        self._store_arguments(locals() | optional)
 
     def _store(self, name: str, value: Any) -> None:
         if name != "drift_step_s" or value is not None:  # A steady LFO's file leaves it out.

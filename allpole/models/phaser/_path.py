@@ -37,7 +37,9 @@ def process(
     """
     *tone_state, loop_state = state or [None] * (len(settings.shelf_hz) + 2)
     x, tone_state = tone(xp, filters, settings, x, tone_state, rates[1])
-    loop = Loop(xp, settings, break_hz(xp, settings, samples / rates[1]), rates)
+    is_stereo = settings.stereo_phase_degrees is not None and x.ndim > 1
+    channel = xp.arange(x.shape[-2], device=x.device)[:, None] if is_stereo else 0
+    loop = Loop(xp, settings, break_hz(xp, settings, samples / rates[1], channel), rates)
     values, loop_state = loop.run(filters, x, loop_state)
     return mix(settings, x, values), (*tone_state, loop_state)
 
@@ -59,9 +61,11 @@ def interpolate(xp: Namespace, points: Array, place: Array) -> Array:
     return points[..., before] + (place - whole) * rises[..., before]
 
 
-def break_hz(xp: Namespace, settings: Settings, seconds: Array) -> Array:
-    """Return the stages' break frequency at each of the times."""
+def break_hz(xp: Namespace, settings: Settings, seconds: Array, channel: Array = 0) -> Array:
+    """Return the stages' break frequency at each of the times. An odd channel is a right one."""
     cycles = settings.rate_hz * seconds + settings.phase_cycles
+    if settings.stereo_phase_degrees is not None:
+        cycles = cycles + channel % 2 * (settings.stereo_phase_degrees / 360)
     if settings.drift_cycles is not None:
         steps = clamp(xp, seconds / settings.drift_step_s, 0, len(settings.drift_cycles) - 1)
         cycles = cycles + interpolate(xp, settings.drift_cycles, steps)

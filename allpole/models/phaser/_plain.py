@@ -14,9 +14,10 @@ from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.models._fields import as_json
 from allpole.models._model import Effect
 from allpole.models._plain import PlainEffect
+from allpole.models._setting import least_version
 from allpole.models.phaser import _paper_path, _path
 from allpole.models.phaser._divergence import check_divergence
-from allpole.models.phaser._settings import read_settings
+from allpole.models.phaser._settings import LATER, SETTINGS, read_settings
 from allpole.protocol import Array
 
 # Coefficients at every sample take some 30 times the memory of the audio.
@@ -52,13 +53,14 @@ class PhaserBase(Effect):
     def settings(self) -> dict[str, Any]:
         """Return the settings as numbers and lists. Each can be read and assigned by its name."""
         values = self._settings()._asdict()
-        return {name: as_json(values[name]) for name in values if name not in ("form", "mlp")}
+        hidden = ["form", "mlp", *(name for name in LATER if values.get(name) is None)]
+        return {name: as_json(values[name]) for name in values if name not in hidden}
 
-    def break_hz(self, seconds: Array) -> Array:
-        """Return the stages' break frequency at each of the times."""
+    def break_hz(self, seconds: Array, *, channel: int = 0) -> Array:
+        """Return the stages' break frequency at each of the times; channel 0 is the left."""
         xp, settings = namespace_of(seconds), self._settings()
         if settings.form == "default":
-            hz = _path.break_hz(xp, settings, widened(seconds))
+            hz = _path.break_hz(xp, settings, widened(seconds), channel)
         else:
             p = _paper_path.poles(xp, settings, widened(seconds))
             hz = self.sample_rate / math.pi * (1 - p) / (1 + p)
@@ -68,6 +70,9 @@ class PhaserBase(Effect):
     @abstractmethod
     def _settings(self) -> Any:
         """Return the settings of the model's form, in float64."""
+
+    def _least_version(self) -> int:
+        return least_version(SETTINGS, self._to_fields())
 
     def _process(self, x: Array, state: Any, sample_rate: float) -> tuple[Array, PhaserState]:
         xp, settings = namespace_of(x), self._settings()

@@ -12,7 +12,7 @@ from allpole._core.devices import has_float64, send, widened
 from allpole.models._fields import Fields, as_fields
 from allpole.models._module import EffectModule, check_storable, default_device, stored
 from allpole.models.phaser._plain import PhaserBase, PhaserState, PlainPhaser
-from allpole.models.phaser._settings import read_settings
+from allpole.models.phaser._settings import LATER, read_settings
 
 _IN_EVERY_RANGE = 0.5
 
@@ -80,16 +80,19 @@ class PhaserModule(PhaserBase, EffectModule):
 
     def _setting(self, name: str) -> Any:
         scale = self._scales.get(name)
-        value = getattr(self, name if scale is None else scale.prefix + name)
+        key = name if scale is None else scale.prefix + name
+        # A module that an earlier release saved whole lacks the later settings.
+        value = getattr(self, key, None) if name in LATER else getattr(self, key)
         return value if scale is None or value is None else scale.to_setting(widened(value))
 
     def _settings(self) -> Any:
         return self._layout(*[self._setting(name) for name in self._layout._fields])
 
     def _store(self, name: str, value: Any) -> None:
-        if name in self._scales and value is not None:
-            scale = self._scales[name]
-            name, raw = scale.prefix + name, scale.to_raw(torch.tensor(value, device="cpu"))
+        scale = self._scales.get(name)
+        name = name if scale is None else scale.prefix + name
+        if scale is not None and value is not None:
+            raw = scale.to_raw(torch.tensor(value, device="cpu"))
             old = self._parameters.get(name)
             device = next((each.device for each in self.parameters()), default_device())
             raw = send(raw, device, None if has_float64(device) else torch.float32)

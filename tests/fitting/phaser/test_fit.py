@@ -113,18 +113,21 @@ def test_noise_is_left_unexplained_and_does_not_move_the_rate(wet):
     assert has_note(fit, "unexplained")
 
 
-@pytest.mark.parametrize("kind", ["waveform", "spectra"])
+@pytest.mark.parametrize("kind", ["waveform", "stereo", "spectra"])
 def test_the_jacobians_match_finite_differences(kind, wet):
     guess = parameters.Guess(at.plain_vector(), 4).changed(
         {at.FEEDBACK: 0.6, at.LOOP_DELAY: 0.4, at.PHASE: 0.1234567}
     )
     random = np.random.default_rng(0)
-    guess.vector[at.LOOP : at.DELAY] += random.uniform(0.1, 0.3, 9)
+    guess.vector[at.LOOP : at.TONE.stop] += random.uniform(0.1, 0.3, 9)
     guess.vector[at.SWEEP] += BENDS[:, 2]
     problem = Spectra(measure(DRY, wet, RATE, 0.024), RATE)
     if kind == "waveform":
         problem = Waveform(pair_of(DRY, wet), 1.0)
         guess = guess.drifting(np.array([0, 0.01, -0.02, 0]), 1.5)
+    if kind == "stereo":
+        pair = pair_of(DRY[:4000], np.stack([wet[:4000], pedal(DRY[:4000])]), every_channel=True)
+        problem, guess = Waveform(pair, 1.0, channels=[0, 1]), guess.in_stereo(100.123, 0)
     blocks, jacobians = zip(*problem.linearise(guess, BENDS), strict=True)
 
     def residuals(move):

@@ -76,6 +76,44 @@ def test_the_default_form_is_the_circuit_that_it_describes(stages, delay):
     np.testing.assert_allclose(output, 0.4 * toned + 0.2 * u - 0.6 * v, **CLOSE)
 
 
+def test_a_stereo_phase_moves_the_lfo_of_every_right_channel():
+    model, x = default_phaser(stereo_phase_degrees=90), noise(0.3).reshape(2, 3, -1)
+    left, right = default_phaser(), default_phaser(phase_cycles=0.45)
+    wanted = np.stack([run(each, x[:, i]) for i, each in enumerate((left, right, left))], 1)
+    np.testing.assert_allclose(run(model, x), wanted, **CLOSE)
+    np.testing.assert_allclose(run(model, x[0, 1]), run(left, x[0, 1]), **CLOSE)
+    seconds = torch.linspace(0, 1, 9)
+    torch.testing.assert_close(model.break_hz(seconds, channel=1), right.break_hz(seconds))
+
+    late = run(model, x, state=model.state_at(torch.tensor([[0], [555]])))
+    np.testing.assert_allclose(late[1, 1], run(right, x[1, 1], state=model.state_at(555)), **CLOSE)
+
+
+def test_a_stereo_phase_trains():
+    x = torch.from_numpy(noise(0.2).reshape(2, -1))
+    model, target = default_phaser(), default_phaser(stereo_phase_degrees=100)(x).detach()
+    model.stereo_phase_degrees = 90
+    optimiser = torch.optim.Rprop([model.raw_stereo_phase_degrees], lr=0.005)
+    for _ in range(25):
+        optimiser.zero_grad()
+        (model(x) - target).square().sum().backward()
+        optimiser.step()
+    assert model.stereo_phase_degrees.item() == pytest.approx(100, abs=0.1)
+
+
+def test_only_a_stereo_phase_makes_a_file_version_3(tmp_path):
+    model, path = default_phaser(stereo_phase_degrees=90), tmp_path / "model.json"
+    save(model, path)
+    assert load(path).settings()["stereo_phase_degrees"] == 90
+    path.write_text(path.read_text().replace('"version": 3', '"version": 2'))
+    with pytest.raises(allpole.AllpoleError, match="version is 2, but must be 3"):
+        load(path)
+    model.stereo_phase_degrees = None
+    save(model, path)
+    assert json.loads(path.read_text())["version"] == 1
+    assert model.settings() == default_phaser().settings()
+
+
 def test_the_papers_form_is_its_sixth_order_difference_equation():
     model, x, hop = paper_phaser(), noise(0.05), 80
     seconds = np.arange(x.size // hop + 1) * hop / RATE
@@ -211,6 +249,8 @@ def test_silence_gives_silence_and_finite_gradients(model):
         (Phaser, "loop_delay_samples", 2),
         (Phaser, "shelf_gain", (1,)),
         (Phaser, "wet_gain", float("nan")),
+        (Phaser, "stereo_phase_degrees", float("inf")),
+        (Phaser, "stereo_phase", 90),
         (PaperPhaser, "hop_ms", 0),
         (PaperPhaser, "feedback", -1),
     ],

@@ -58,6 +58,7 @@ def phaser(rng, index):
         shelf_gain=rng.uniform(0, 2, shelves),
         **{f"{name}_gain": rng.uniform(-1, 1) for name in ("dry", "loop", "wet")},
         **drift,
+        stereo_phase_degrees=rng.uniform(-400, 400) if index % 3 else None,
     )
 
 
