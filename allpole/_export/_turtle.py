@@ -17,7 +17,7 @@ _PREFIXES = {
     "urid": "http://lv2plug.in/ns/ext/urid#",
 }
 _CLASSES = {"Compressor": "Compressor", "Instrument": "Instrument"}
-_UNITS = {"dB": "db", "ms": "ms", "Hz": "hz", "%": "pc", "oct": "oct"}
+_UNITS = {"dB": "db", "ms": "ms", "Hz": "hz", "%": "pc", "oct": "oct", "degrees": "degree"}
 
 
 def manifest(design: Design, binary: str) -> str:

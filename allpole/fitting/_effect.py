@@ -5,7 +5,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,9 +15,10 @@ import allpole
 from allpole._core.extras import is_installed
 from allpole._core.operands import check_count
 from allpole._errors import ArgumentError
-from allpole.fitting._verdict import Findings, judge_effect
+from allpole.fitting._residual import inspect
+from allpole.fitting._verdict import CLOSE_ESR, Findings, find_flaws, judge_effect
 from allpole.fitting.recordings._pair import Pair, make_pair
-from allpole.fitting.recordings._take import as_take
+from allpole.fitting.recordings._take import as_take, list_channels
 from allpole.models._file import converted
 from allpole.models._plain import PlainEffect
 
@@ -57,8 +58,8 @@ class EffectFit:
     interrupted
         Whether Ctrl-C ended the fit early. The model is then the best found so far.
     verdict, reason
-        "close", "fair" or "poor", and a sentence on why and what to try. Close is a held-out ESR
-        under 1% with nothing left undetermined, and poor is above 5%.
+        "close", "fair" or "poor", and a sentence on why and what to try. Close means that nothing
+        in the recordings suggests an ESR above 1.5% on other audio. Poor is over 5% held out.
     measured
         For a compressor, the `threshold_db`, `ratio`, `attack_ms` and `release_ms` that test
         tones through the model show.
@@ -66,6 +67,10 @@ class EffectFit:
         For a compressor, the lowest and the highest input level that the recordings pin down.
     channel_esrs
         Each fitted channel's ESR, on the held-out part if there is one.
+    error_by_level, error_by_band
+        The ESR, without hiss, under each input level in dB, and under each band's lower edge in Hz.
+    gain_error_db
+        What the error in the model's gain stays within, 98% of the time.
     """
 
     model: Any
@@ -81,6 +86,9 @@ class EffectFit:
     measured: dict[str, float | None] | None = None
     covered_db: tuple[float, float] | None = None
     channel_esrs: tuple[float | None, ...] = ()
+    error_by_level: dict[int, float] = field(default_factory=dict)
+    error_by_band: dict[int, float] = field(default_factory=dict)
+    gain_error_db: float | None = None
 
     @property
     def remarks(self) -> tuple[str, ...]:
@@ -96,6 +104,7 @@ class Monitor:
         self.build_best: Callable[[], PlainEffect] | None = None
         self.remarks: list[str] = []  # Findings for the report, a sentence each.
         self.doubts: list[str] = []  # What the recordings leave undetermined, and what to try.
+        self.rendered: tuple[PlainEffect, np.ndarray] | None = None  # Saves rendering it again.
 
     def show(self, fraction: float, stage: str) -> None:
         """Report the share of the whole fit that is done, and what is happening now."""
@@ -156,14 +165,14 @@ def fit_arrays(
     dry = as_take(dry, sample_rate, "dry", kind.most_channels)
     wet = as_take(wet, wet_rate, "wet", kind.most_channels)
     pair = make_pair(dry, wet, holdout, every_channel=kind.fits_every_channel)
-    fit = run_search(search, kind, pair, progress)
+    fit, _ = run_search(search, kind, pair, progress)
     return replace(fit, model=converted(fit.model, plain=not is_installed("torch")))
 
 
 def run_search(
     search: Search, kind: Kind, pair: Pair, progress: ProgressCallback | None
-) -> EffectFit:
-    """Run a search, and score and judge its model."""
+) -> tuple[EffectFit, np.ndarray]:
+    """Run a search, and score and judge its model. Return its output for the pair too."""
     monitor = Monitor(progress)
     try:
         # The products are small and many. On a busy machine, each would wait for a BLAS thread.
@@ -195,8 +204,9 @@ def _interrupts_ignored() -> Iterator[None]:
 
 def _assess(
     model: PlainEffect, kind: Kind, pair: Pair, monitor: Monitor, *, interrupted: bool
-) -> EffectFit:
-    output = render(model, pair)
+) -> tuple[EffectFit, np.ndarray]:
+    known, output = monitor.rendered or (None, np.zeros(0))
+    output = output if known is model else render(model, pair)
     energies = _energies(pair, output, kind.blocks_dc)
     esrs = [_ratio(*part.sum(-1)) for part in energies]
     by_gain = _energies(pair, pair.gain * pair.dry_channels, kind.blocks_dc)
@@ -208,14 +218,23 @@ def _assess(
     elif pair.latency_samples:
         notes.append("The model leaves the latency out: its output lines up with its input.")
     findings = kind.examine(model, pair, output, esrs)
-    doubts = [*findings.doubts, *monitor.doubts]
+    residual = findings.residual or inspect(pair, output, None)
+    doubts = [*monitor.doubts, *findings.doubts]
+    if pair.unfitted_channels:
+        unfitted = list_channels([number - 1 for number in pair.unfitted_channels])
+        doubts.append(
+            f"The clone was not fitted to channel {unfitted} of the wet recording, and may be "
+            "wrong there; record a dry channel for each wet one."
+        )
     if interrupted:
         doubts.insert(0, "The fit was stopped early; let it finish.")
     else:
         doubts[:0] = _doubt_the_effect(model.kind, esrs[0], gain_esrs[0])
+    if not doubts and (esrs[1] or esrs[0] or 0) < CLOSE_ESR:
+        doubts = find_flaws(esrs, gain_esrs, residual)
     verdict, reason = judge_effect(esrs, channel_esrs, doubts, findings)
     model.offset_samples += own_delay(pair)
-    return EffectFit(
+    fit = EffectFit(
         model,
         fitted_esr=esrs[0],
         holdout_esr=esrs[1],
@@ -229,7 +248,11 @@ def _assess(
         measured=findings.measured,
         covered_db=findings.covered_db,
         channel_esrs=channel_esrs,
+        error_by_level=residual.by_level,
+        error_by_band=residual.by_band,
+        gain_error_db=residual.gain_error_db,
     )
+    return fit, output
 
 
 def _doubt_the_effect(kind: str, esr: float | None, gain_esr: float | None) -> list[str]:

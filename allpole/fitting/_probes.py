@@ -13,8 +13,9 @@ _RAMP_S, _RAMP_DB = 2.0, (-72.0, 0.0)
 _STEPS_S = (0.3, 0.9, 0.05, 0.15, 0.4, 0.1, 0.15, 0.4, 0.6, 0.25, 0.1, 0.6)
 _LOUD_DB, _QUIET_DB = (-24.0, 0.0), (-60.0, -24.0)
 _TONES_HZ = (80.0, 2500.0)
-_BASS_HZ, _BASS_EVERY = (40.0, 160.0), 3
+_BASS_HZ, _BASS_EVERY = (250.0, 40.0), 3
 _NOISE_IN_A_TONE = 0.1
+_BEAT_S = 0.25
 
 _PHASER_S, _PHASER_PEAK = 29.0, 0.35  # A pedal distorts before an interface does.
 
@@ -23,8 +24,8 @@ def compressor_probe(sample_rate: float, channels: int) -> np.ndarray:
     """Return `(channels, T)` rounds of a slow rise and then steps, at every level.
 
     Tones and noise take turns, since their peaks and RMS differ, which tells the detectors apart.
-    Every third loud step is a bass note, which shows a filter in the side chain. The channels
-    differ from each other, which shows their link.
+    Every third loud step is a falling bass note, which shows a filter in the side chain. The
+    channels differ from each other, which shows their link.
     """
     rows = []
     for rng in map(np.random.default_rng, range(channels)):
@@ -39,6 +40,16 @@ def compressor_probe(sample_rate: float, channels: int) -> np.ndarray:
                 pieces.append(sound * 10 ** (level_db / 20))
         rows.append(_framed([_faded(piece, sample_rate) for piece in pieces], sample_rate))
     return _PEAK * np.stack(rows)
+
+
+def bass_and_drums(sample_rate: float) -> np.ndarray:
+    """Return a few seconds of drums and then of bass notes. The loudest are like a sine at 0 dB."""
+    seconds, rng = np.arange(round(_BEAT_S * sample_rate)) / sample_rate, np.random.default_rng(0)
+    noise = rng.standard_normal(seconds.size) / np.sqrt(2)
+    kick = np.sin(2 * np.pi * (55 * seconds + 1.5 * -np.expm1(-seconds / 0.03)))
+    notes = [np.sin(2 * np.pi * hz * seconds) * np.exp(-seconds / 0.5) for hz in (55, 110, 82, 165)]
+    hits = [each * np.exp(-seconds / 0.06) for each in (kick, 0.2 * noise, 0.6 * noise, 0 * noise)]
+    return np.concatenate([*hits, *hits, *hits, *notes])
 
 
 def phaser_probe(sample_rate: float, channels: int) -> np.ndarray:
@@ -56,9 +67,10 @@ def _sound(
 ) -> np.ndarray:
     """Return noise or a tone, with a peak of 1. Some noise in the tone keeps it from repeating."""
     is_tone = rng.random() < 0.6 or is_bass
-    hz = np.exp(rng.uniform(*np.log(_BASS_HZ if is_bass else _TONES_HZ)))
+    hz = np.full(samples, np.exp(rng.uniform(*np.log(_TONES_HZ))))
+    hz = np.geomspace(*_BASS_HZ, samples) if is_bass else hz
     noise = _pink_noise(rng.spawn(1)[0], samples, sample_rate)
-    tone = np.sin(2 * np.pi * min(hz / sample_rate, 0.3) * np.arange(samples))
+    tone = np.sin(2 * np.pi * np.minimum(hz / sample_rate, 0.3).cumsum())
     return (1 - _NOISE_IN_A_TONE) * tone + _NOISE_IN_A_TONE * noise if is_tone else noise
 
 

@@ -43,9 +43,11 @@ def test_a_take_as_people_make_it_is_cloned(capsys):
     assert main(["fit", "compressor", "dry.wav", name, "-o", "fit.json"]) == 0
     out, err = capsys.readouterr()
     assert err == ""
-    for words in (f"right channel of {name}", "300 samples", "inverted", "held out", "plain gain"):
+    for words in (f"right channel of {name}", "300 samples", "inverted", "held-out", "plain gain"):
         assert words in out
-    assert ["ratio", "3"] in [line.split()[:2] for line in out.splitlines()]
+    assert ["Ratio", "3:1"] in [line.split() for line in out.splitlines()]
+    assert len(out.splitlines()) <= 24
+    assert "Internal setting" not in out
     assert main(["apply", "fit.json", "dry.wav", "clone.wav"]) == 0
     assert esr(soundfile.read("clone.wav")[0], wet) < 1e-6
 
@@ -60,14 +62,16 @@ def test_the_json_report_and_the_plot(capsys):
     assert report["verdict"] == "fair"  # Nothing was held out.
     assert list(report["measured"]) == ["threshold_db", "ratio", "attack_ms", "release_ms"]
     assert report["covered_db"][0] < report["measured"]["threshold_db"] < report["covered_db"][1]
-    assert "Gain reduction, dB" in Path("fit.svg").read_text(encoding="utf-8")
+    assert max(report["error_by_band_percent"].values()) < 1e-4
+    for words in ("Gain reduction, dB", "Input level, dBFS", "Band, Hz"):
+        assert words in Path("fit.svg").read_text(encoding="utf-8")
 
 
 def test_the_report_leads_with_the_verdict_and_listen_writes_three_files(capsys):
-    assert main([*FIT.split(), "--form", "paper", "--listen", "hear"]) == 0
+    assert main([*FIT.split(), "--form", "paper", "--details", "--listen", "hear"]) == 0
     out = capsys.readouterr().out
     assert out.startswith("Verdict: close.")
-    assert out.index("Measured") < out.index("ESR is") < out.index("Internal setting")
+    assert out.index("Measured") < out.index("ESR is") < out.index("Where") < out.index("Internal")
     target, clone, difference = (
         soundfile.read(f"hear/{name}.wav")[0] for name in ("target", "clone", "difference")
     )

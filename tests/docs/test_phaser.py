@@ -28,6 +28,6 @@ def test_the_python_examples_run(index):
 def test_the_commands_run_report_and_plot(tmp_path, capsys):
     commands = re.findall(r"^allpole (.*)", (ROOT / PAGE).read_text(encoding="utf-8"), re.MULTILINE)
     assert [main(command.split()) for command in commands] == [0, 0]
-    assert re.search(r"plain gain.*rate_hz +4 ", capsys.readouterr().out, re.DOTALL)
+    assert re.search(r"Rate +4 Hz.*plain gain", capsys.readouterr().out, re.DOTALL)
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
     assert soundfile.info("phased.wav").frames == RATE

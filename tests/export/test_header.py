@@ -29,6 +29,7 @@ def held_note(pitch, cutoff_hz):
 
 PLAIN = {
     "compressor": Compressor(RATE, threshold_db=-30, lookahead_ms=1, highpass_hz=20),
+    "sidechain": Compressor(RATE, threshold_db=-30, detector="decoupled", sidechain_hz=90),
     "long_taps": Compressor(RATE, ratio=1, taps=signal.firwin(1501, 0.3)),
     "phaser": Phaser(RATE, feedback=0.5),
     "wild": Phaser(48000, sweep_hz=(100, 8000), rate_hz=250, feedback=0),
@@ -109,6 +110,8 @@ def test_taps_too_long_for_python_to_resample_still_play_at_another_rate(run):
     [
         ("compressor", {"threshold_db": -18, "ratio": 6, "attack_ms": 2, "release_ms": 80}),
         ("compressor", {"knee_db": 12, "makeup_db": -3, "mix": 0.75}),
+        ("sidechain", {"sidechain_hz": 256, "attack_ms": 2}),
+        ("sidechain", {"sidechain_hz": 0}),
         ("phaser", {"rate_hz": 3, "feedback": -0.25, "sweep_low_hz": 64, "sweep_high_hz": 512}),
         ("phaser_1", {"stereo_phase_degrees": 45}),
         ("paper_phaser_1", {"rate_hz": 2, "feedback": 0.5, "depth": 0.25, "bias": 0.125}),

@@ -9,12 +9,12 @@ import allpole
 from allpole._core.operands import namespace_of
 from allpole.fitting._effect import DC_BLOCKER
 from allpole.fitting.compressor import _problem
-from allpole.fitting.compressor._parameters import to_settings
+from allpole.fitting.compressor._parameters import Vector, to_settings
 from allpole.fitting.phaser import _vector as at
 from allpole.fitting.phaser import _waveform
 from allpole.fitting.phaser._parameters import Guess
 from allpole.fitting.phaser._spectral import BENDS
-from allpole.models.compressor._path import CompressorState, coefficients, gain, tone
+from allpole.models.compressor._path import CompressorState, coefficients, gain, listen, tone
 from allpole.models.phaser._path import process
 from support.compressor_designs import TRIAL_DESIGNS
 from support.compressor_takes import RATE, pair_of, plucks
@@ -26,9 +26,9 @@ SHARE = 1e-9
 
 
 def compressor_output(point, design, x):
-    xp, values = namespace_of(x), dict(zip(design.values, point, strict=True))
-    c = coefficients(xp, to_settings(xp, design, values, inverted=False), RATE, RATE)
-    factor, state = gain(xp, allpole, c, x, CompressorState())
+    xp, values = namespace_of(x), Vector(design, design.values, RATE).values(namespace_of(x), point)
+    c = coefficients(xp, to_settings(design, values, inverted=False), RATE, RATE)
+    factor, state = gain(xp, allpole, c, *listen(xp, allpole, c, x, CompressorState()))
     return allpole.iir(tone(allpole, c, x * factor, state)[0], *DC_BLOCKER)
 
 
@@ -55,7 +55,7 @@ def assert_same_rows(blocks, expected):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["paper", "tone", "slow", "peak", "rms"])
+@pytest.mark.parametrize("name", TRIAL_DESIGNS)
 def test_the_compressors_jacobian(name, monkeypatch):
     monkeypatch.setattr(_problem, "_BLOCK_SAMPLES", 700)
     design = TRIAL_DESIGNS[name]

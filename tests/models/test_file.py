@@ -70,7 +70,7 @@ def test_a_saved_model_sounds_the_same(path, form):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3', "version is 3, .* newer allpole"),
+        ('"version": 1', '"version": 4', "version is 4, .* newer allpole"),
         ('"version": 1', '"version": "one"', 'version is "one", but must be a finite number'),
         ('"compressor"', '"flanger"', 'model is "flanger", but must be "compressor" or'),
         ('"format"', '"kind"', 'it lacks "format"'),

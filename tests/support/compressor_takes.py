@@ -24,6 +24,14 @@ DESIGNS = {
     "maximum": _KNOBS | {"detector": "peak", "link": "maximum"},
     "lookahead": _KNOBS | {"detector": "peak", "lookahead_ms": 2.5},
 }
+# These need version 3 of the model file.
+LATER_DESIGNS = {
+    "envelope": _KNOBS | {"detector": "envelope", "rms_ms": 20},
+    "decibel": _KNOBS | {"detector": "decibel"},
+    "decoupled": _KNOBS | {"detector": "decoupled", "knee_db": 6},
+    "sidechain": _KNOBS | {"detector": "envelope", "rms_ms": 15, "sidechain_hz": 150},
+    "mid": _KNOBS | {"detector": "peak", "link": "mid", "sidechain_hz": 200},
+}
 FURTHER = {
     "slow_mix": 0.4,
     "slow_attack_ms": 10,
@@ -82,18 +90,37 @@ def compress(x, settings=FF_A, rate=RATE):
 
 
 def compress_level(x, rate=RATE, *, detector, link="none", lookahead_ms=0, **settings):
-    """A compressor that smooths the level, for `(channels, T)`, with the look-ahead's delay."""
-    s = {"knee_db": 0, "mix": 1, "makeup_db": 0} | settings
-    attack, release = (1 - math.exp(-2200 / (s[f"{n}_ms"] * rate)) for n in ("attack", "release"))
-    heard = {"none": abs(x), "average": [abs(x).mean(0)], "maximum": [abs(x).max(0)]}[link]
-    power, gains, half_knee = 2 if detector == "rms" else 1, [], s["knee_db"] / 2
+    """Every design but the paper's, for `(channels, T)`, with the look-ahead's delay."""
+    s = {"knee_db": 0, "mix": 1, "makeup_db": 0, "rms_ms": 1e-9, "sidechain_hz": 0} | settings
+    attack, release, average = (
+        1 - math.exp(-2200 / (s[f"{n}_ms"] * rate)) for n in ("attack", "release", "rms")
+    )
+    side = x
+    if s["sidechain_hz"]:
+        side = signal.lfilter(*signal.butter(2, s["sidechain_hz"], "highpass", fs=rate), x)
+    heard = {"none": abs(side), "average": [abs(side).mean(0)], "maximum": [abs(side).max(0)]}
+    heard = heard.get(link, [abs(side.mean(0))])
+    gains, half_knee = [], s["knee_db"] / 2
+
+    def excess_db(level):
+        over = 20 * math.log10(level + 1e-300) - s["threshold_db"]
+        return (over + half_knee) ** 2 / (4 * half_knee) if abs(over) < half_knee else max(over, 0)
+
+    def follow(old, new):
+        return old + (attack if new > old else release) * (new - old)
+
     for row in heard:
-        level = 0.0
-        for detected in (row**power).tolist():
-            level += (attack if detected > level else release) * (detected - level)
-            over = 20 / power * math.log10(level + 1e-300) - s["threshold_db"]
-            is_in_knee = abs(over) < half_knee
-            over = (over + half_knee) ** 2 / (4 * half_knee) if is_in_knee else max(over, 0)
+        level = held = 0.0
+        for power in signal.lfilter([average], [1, average - 1], row**2).tolist():
+            if detector == "decoupled":
+                wanted = excess_db(power**0.5)
+                held = max(wanted, (1 - release) * held + release * wanted)
+                over = level = (1 - attack) * level + attack * held
+            elif detector == "decibel":
+                over = level = follow(level, excess_db(power**0.5))
+            else:
+                level = follow(level, power if detector == "rms" else power**0.5)
+                over = excess_db(level**0.5 if detector == "rms" else level)
             gains.append(s["mix"] * 10 ** ((1 / s["ratio"] - 1) * over / 20) + 1 - s["mix"])
     late = np.pad(x, [(0, 0), (round(lookahead_ms * rate / 1000), 0)])[:, : x.shape[1]]
     return late * np.reshape(gains, (len(heard), -1)) * 10 ** (s["makeup_db"] / 20)

@@ -2,12 +2,12 @@
 
 import argparse
 import time
-from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from allpole.cli._console import print_line, print_table, progress
+from allpole.cli._console import progress
 from allpole.cli.fit._outputs import (
     add_listen_option,
     add_output_options,
@@ -15,9 +15,7 @@ from allpole.cli.fit._outputs import (
     finish,
     write_listening,
 )
-from allpole.cli.fit._terms import ESR, MEASURED, SETTINGS, print_verdict
 
-_LEAST_SETTING = 1e-4  # The report shows a smaller one as 0.
 _CURVE_POINTS = 4096
 
 
@@ -26,7 +24,7 @@ def add_parser(subparsers: Any) -> None:
         subparsers,
         "compressor",
         advice=". No option needs tuning.",
-        plot_shows="the static curve, and the levels, gain reduction and error over time",
+        plot_shows="the static curve, the gain reduction, and the error by time, level and band",
         paper_form="the paper's six settings alone",
         epochs=1000,
     )
@@ -35,7 +33,7 @@ def add_parser(subparsers: Any) -> None:
         "phaser",
         advice=" of two LFO cycles or more. "
         "The LFO's rate and shape and the number of stages are found from the recordings.",
-        plot_shows="the LFO, and spectrograms of the recording and the model",
+        plot_shows="the LFO, two spectrograms, and the error by level and band",
         paper_form="a damped LFO, an MLP and one sixth-order filter",
         epochs=10_000,
     )
@@ -71,7 +69,8 @@ def _add_effect(
 
 def run(args: argparse.Namespace) -> int:
     """Read, fit, save, report and plot; return the exit code."""
-    from allpole.fitting._effect import own_delay, render, run_search
+    from allpole.cli.fit._report import print_report
+    from allpole.fitting._effect import own_delay, run_search
     from allpole.fitting.recordings._pair import make_pair
     from allpole.fitting.recordings._take import read_take
     from allpole.models import save
@@ -88,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
         dry, wet = (read_take(path, KIND.most_channels) for path in (args.dry, args.wet))
         pair = make_pair(dry, wet, args.holdout, every_channel=KIND.fits_every_channel)
         del dry, wet  # A long take's copies would stay in memory through the fit.
-        fit = run_search(search, KIND, pair, update)
+        fit, output = run_search(search, KIND, pair, update)
     save(fit.model, args.output)
     report = {
         "model": args.kind,
@@ -100,6 +99,9 @@ def run(args: argparse.Namespace) -> int:
         "esr_percent": _percent(fit.fitted_esr, fit.holdout_esr),
         "plain_gain_esr_percent": _percent(fit.gain_fitted_esr, fit.gain_holdout_esr),
         "channel_esr_percent": [esr and 100 * esr for esr in fit.channel_esrs],
+        "error_by_level_percent": {db: 100 * esr for db, esr in fit.error_by_level.items()},
+        "error_by_band_percent": {hz: 100 * esr for hz, esr in fit.error_by_band.items()},
+        "gain_error_db": fit.gain_error_db,
         "latency_samples": fit.latency_samples,
         "remarks": fit.remarks,
         "notes": fit.remarks,
@@ -107,10 +109,10 @@ def run(args: argparse.Namespace) -> int:
     }
     fit.model.offset_samples -= own_delay(pair)  # The pair that is drawn has lost that delay.
     if args.listen is not None:
-        target, clone = pair.wet_channels, render(fit.model, pair)
         heard = np.s_[:, pair.start :]
-        write_listening(args.listen, target[heard], clone[heard], pair.sample_rate)
-    return finish(args, report, _print_report, started, (args.kind, pair, fit))
+        write_listening(args.listen, pair.wet_channels[heard], output[heard], pair.sample_rate)
+    show = partial(print_report, with_details=args.details)
+    return finish(args, report, show, started, (args.kind, pair, fit, output))
 
 
 def _parameters(model: Any) -> dict[str, Any]:
@@ -129,56 +131,3 @@ def _parameters(model: Any) -> dict[str, Any]:
 def _percent(fitted: float | None, holdout: float | None) -> dict[str, float | None]:
     parts = {"fitted": fitted, "holdout": holdout}
     return {part: None if esr is None else 100 * esr for part, esr in parts.items()}
-
-
-def _print_report(report: Mapping[str, Any]) -> None:
-    print_verdict(report)
-    if "measured" in report:
-        rows = [
-            [name, _format(value, digits=3), MEASURED[name]]
-            for name, value in report["measured"].items()
-        ]
-        rows.append(
-            ["covered_db", "{:.0f} to {:.0f}".format(*report["covered_db"]), MEASURED["covered_db"]]
-        )
-        print_table(rows, headers=("Measured", "value", "with test tones through the clone"))
-        print_line()
-    esrs = {report["model"]: report["esr_percent"], "plain gain": report["plain_gain_esr_percent"]}
-    rows = [[name, *map(_format, esr.values())] for name, esr in esrs.items()]
-    if len(channels := report["channel_esr_percent"]) > 1:
-        place = -1 if report["esr_percent"]["holdout"] is None else 1
-        rows[1:1] = (
-            [f"  channel {n}", *["", _format(esr)][::place]] for n, esr in enumerate(channels, 1)
-        )
-    print_table(rows, headers=("ESR, %", "fitted", "held out"))
-    print_line(ESR)
-    print_line()
-    terms = SETTINGS[report["model"]]
-    print_table(
-        (
-            (name, _format(value, _LEAST_SETTING), terms.get(name, ""))
-            for name, value in _shown(report["parameters"])
-        ),
-        headers=("Internal setting", "value", "meaning"),
-    )
-    print_line()
-
-
-def _shown(parameters: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Leave out the compressor's stages that do nothing."""
-    idle = []
-    if parameters.get("slow_mix") == 0:
-        idle += ["slow_mix", "slow_attack_ms", "slow_release_ms"]
-    if parameters.get("shelf_db") == 0 and parameters["highpass_hz"] == 0:
-        idle += ["highpass_hz", "shelf_hz", "shelf_db"] + ["taps"] * (
-            not any(parameters["taps"][1:])
-        )
-    return ((name, value) for name, value in parameters.items() if name not in idle)
-
-
-def _format(value: Any, least: float = 0.0, digits: int = 4) -> str:
-    if isinstance(value, float):
-        return "0" if abs(value) < least else f"{float(f'{value:.{digits}g}'):g}"
-    if isinstance(value, list):
-        return " ".join(_format(item, least, 3) for item in value)
-    return "-" if value is None else str(value)

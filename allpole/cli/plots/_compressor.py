@@ -1,4 +1,4 @@
-"""The picture of a fitted compressor: its static curve, and its levels and error over time."""
+"""The picture of a fitted compressor: its static curve, and its levels and errors."""
 
 from typing import Any
 
@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from allpole.fitting._effect import EffectFit, render
+from allpole.cli.plots._errors import draw_errors
+from allpole.fitting._effect import EffectFit
 from allpole.fitting.compressor._tones import Meter
 from allpole.fitting.recordings._pair import Pair
 
@@ -17,7 +18,7 @@ _AUDIBLE_RANGE_DB = 45.0  # In quieter frames, the ratio of two levels is mostly
 _CURVE_POINTS = 41
 
 
-def draw(figure: Figure, pair: Pair, fit: EffectFit) -> None:
+def draw(figure: Figure, pair: Pair, fit: EffectFit, output: np.ndarray) -> None:
     """Fill an empty figure. The recording's gain reduction is measured just as the model's is."""
     model = fit.model
     size = max(round(_SHORTEST_FRAME_S * pair.sample_rate), pair.dry.size // _MOST_FRAMES, 1)
@@ -27,7 +28,6 @@ def draw(figure: Figure, pair: Pair, fit: EffectFit) -> None:
         frames = frames[:, : frames.shape[1] // size * size].reshape(len(signal), -1, size)
         return 10 * np.log10(np.einsum("cij,cij->i", frames, frames) / frames[:, 0].size + 1e-30)
 
-    output = render(model, pair)
     dry, wet, fitted, error = map(
         level_db, (pair.dry_channels, pair.wet_channels, output, output - pair.wet_channels)
     )
@@ -39,7 +39,9 @@ def draw(figure: Figure, pair: Pair, fit: EffectFit) -> None:
     figure.set_size_inches(13, 6.5)
     grid = figure.add_gridspec(1, 2, width_ratios=(2, 3.5))
     left, right = map(figure.add_subfigure, (grid[0], grid[1]))
-    _draw_curve(left.subplots(), fit)
+    panels = left.subplot_mosaic([["curve", "curve"], ["level", "band"]], height_ratios=(3, 2))
+    _draw_curve(panels["curve"], fit)
+    draw_errors(panels["level"], panels["band"], fit)
     above, middle, below = right.subplots(3, sharex=True, height_ratios=(2, 3, 2))
     above.plot(seconds, dry, color="C7", linewidth=0.8, label="dry")
     middle.plot(seconds, uncompressed - wet, color="C0", linewidth=1.6, label="recording")

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from allpole.fitting._effect import render
-from allpole.fitting._verdict import Findings
-from allpole.fitting.compressor._starts import WARM_UP_S
+from allpole.fitting._residual import inspect
+from allpole.fitting._verdict import CLOSE_ESR, Findings, percent
+from allpole.fitting.compressor._blind_spots import hidden_errors
+from allpole.fitting.compressor._excerpt import WARM_UP_S
 from allpole.fitting.compressor._tones import Meter, measure
 from allpole.fitting.recordings._pair import Pair
 from allpole.models.compressor._plain import PlainCompressor
@@ -20,9 +21,20 @@ _LOUD_DOUBT = (
     "or the signal of allpole probe compressor."
 )
 _ADVICE = (
-    ", so the device does something that the model lacks, such as distorting or filtering its "
-    "side-chain; switch that off if you can, and record the signal of allpole probe compressor."
+    ", and its cause is unknown; switch off whatever else the device does, and record the signal "
+    "of allpole probe compressor."
 )
+_SLOW_DOUBT = (
+    "The clone's gain moves too slowly for this take to show where it settles; record a longer "
+    "one, with long loud and quiet passages."
+)
+_BLIND_DOUBT = (
+    "The take shows too little of how the device treats {}, where the clone could be {} wrong; "
+    "record the signal of allpole probe compressor, or a longer and more varied take."
+)
+_EXACT_ESR = 1e-7
+_LEAST_SLOW_MIX = 0.05
+_RELEASES_IN_A_TAKE = 3
 
 _FRAME_S = 0.02
 _FRAMES_IN_A_BLOCK = 64
@@ -38,21 +50,34 @@ def examine(
     model: PlainCompressor, pair: Pair, output: np.ndarray, esrs: Sequence[float | None]
 ) -> Findings:
     """Measure a model, and see whether the take was loud enough to show its ratio."""
-    low_db, high_db = covered_db(model, pair)
+    low_db, high_db = covered_db(model, pair, output)
     measured = measure(model, high_db)
     threshold_db = measured["threshold_db"]
     is_timid = threshold_db is None or high_db < threshold_db + _MARGIN_DB + model.knee_db / 4
-    return Findings(
-        _ADVICE, [_LOUD_DOUBT] * bool(is_timid), measured=measured, covered_db=(low_db, high_db)
-    )
+    doubts, residual = [_LOUD_DOUBT] * bool(is_timid), inspect(pair, output, (low_db, high_db))
+    # An exact clone hides nothing, and one that is plainly wrong needs no further doubt.
+    if not doubts and _EXACT_ESR < residual.structured < CLOSE_ESR:
+        doubts = _blind_spots(model, pair, residual.structured, high_db)
+    covered = low_db, high_db
+    return Findings(_ADVICE, doubts, measured=measured, covered_db=covered, residual=residual)
 
 
-def shows_quiet_gain(model: PlainCompressor, pair: Pair) -> bool:
+def _blind_spots(model: PlainCompressor, pair: Pair, esr: float, loudest_db: float) -> list[str]:
+    slow_ms = model.slow_release_ms if (model.slow_mix or 0) > _LEAST_SLOW_MIX else 0
+    fitted_ms = 1000 * (pair.split - pair.start) / pair.sample_rate
+    if _RELEASES_IN_A_TAKE * max(model.release_ms, slow_ms) > fitted_ms:
+        return [_SLOW_DOUBT]
+    sounds, error = max(hidden_errors(model, pair, esr, loudest_db).items(), key=lambda e: e[1])
+    return [_BLIND_DOUBT.format(sounds, percent(error))] * (error > CLOSE_ESR)
+
+
+def shows_quiet_gain(model: PlainCompressor, pair: Pair, output: np.ndarray) -> bool:
     """Tell whether the take falls clearly below the level at which the model compresses."""
-    return bool(Meter(model).steady([covered_db(model, pair)[0] + _MARGIN_DB]) < _UNCOMPRESSED_DB)
+    lowest_db = covered_db(model, pair, output)[0]
+    return bool(Meter(model).steady([lowest_db + _MARGIN_DB]) < _UNCOMPRESSED_DB)
 
 
-def covered_db(model: PlainCompressor, pair: Pair) -> tuple[float, float]:
+def covered_db(model: PlainCompressor, pair: Pair, output: np.ndarray) -> tuple[float, float]:
     """Return the lowest and the highest level at which the model matches the fitted part.
 
     A level is that of the test tone which the model's detector takes for the same. So a gap
@@ -73,7 +98,7 @@ def covered_db(model: PlainCompressor, pair: Pair) -> tuple[float, float]:
     reduction_db = np.hstack([frames(meter.read(block)).mean(-1) for block in blocks])
     level_db = peak_db + (reduction_db - meter.steady([peak_db])) / _GENTLE_SLOPE
 
-    wet, error = frames(pair.wet_channels), frames(render(model, pair) - pair.wet_channels)
+    wet, error = frames(pair.wet_channels), frames(output - pair.wet_channels)
     energy, missed = (np.einsum("ijk,ijk->ij", each, each) for each in (wet, error))
     warm_up_s = min(
         max(WARM_UP_S, meter.settling_s("attack") / 2),

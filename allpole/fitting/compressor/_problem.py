@@ -9,9 +9,9 @@ import numpy as np
 import allpole
 from allpole.fitting import _dual
 from allpole.fitting._effect import DC_BLOCKER
-from allpole.fitting.compressor._parameters import TAPS, Design, to_settings
+from allpole.fitting.compressor._parameters import Design, Vector, to_settings
 from allpole.fitting.recordings._pair import Pair
-from allpole.models.compressor._path import CompressorState, coefficients, gain, linked
+from allpole.models.compressor._path import CompressorState, coefficients, gain, listen
 
 Span = tuple[int, int, int]
 """Where the model starts to run, where it starts to count, and where it stops."""
@@ -24,12 +24,21 @@ _BLOCKER = tuple(map(np.array, DC_BLOCKER))
 class CompressorProblem:
     """Matches every wet channel over a span, after the paper's DC blocker.
 
-    The vector of parameters holds those of the design's values that are named in `free`.
+    The vector of parameters holds those of the design's values that are named in `free`. If there
+    are `carriers`, the gain multiplies those instead of the dry channels, and nothing is filtered.
     """
 
-    def __init__(self, pair: Pair, span: Span, design: Design, free: Sequence[str] = ()) -> None:
-        self.pair, self.span, self.design, self.free = pair, span, design, list(free)
-        self.start = np.array([design.values[name] for name in free], float)
+    def __init__(
+        self,
+        pair: Pair,
+        span: Span,
+        design: Design,
+        free: Sequence[str] = (),
+        carriers: np.ndarray | None = None,
+    ) -> None:
+        self.pair, self.span, self.design, self._carriers = pair, span, design, carriers
+        self.vector = Vector(design, free, pair.sample_rate)
+        self.start = self.vector.start
 
     def residuals(self, parameters: np.ndarray) -> Iterator[np.ndarray]:
         for output, _, target in self.blocks(parameters):
@@ -48,13 +57,13 @@ class CompressorProblem:
     ) -> Iterator[tuple[np.ndarray, Any, np.ndarray]]:
         """Yield one channel's output at a time, its Jacobian if asked for, and its target."""
         xp, filters = (_dual, _dual) if linearise else (np, allpole)
-        p = self._values(_dual.variables(parameters) if linearise else parameters)
+        p = self.vector.values(xp, _dual.variables(parameters) if linearise else parameters)
         sign, rate = math.copysign(1, self.pair.gain), self.pair.sample_rate
-        c = coefficients(xp, to_settings(xp, self.design, p, inverted=sign < 0), rate, rate)
+        c = coefficients(xp, to_settings(self.design, p, inverted=sign < 0), rate, rate)
         # As one filter, all that follows the gain takes one pass over the derivatives.
         b, a = _dual.cascade([*c.tone.values(), (sign * _BLOCKER[0], _BLOCKER[1])])
         # A look-ahead between two whole samples delays the gain by the rest, and so has a slope.
-        lookahead = p.get("lookahead_samples", np.float64(0))
+        lookahead = p.get("lookahead_ms", np.float64(0)) * (rate / 1000)
         late = math.floor(_dual.value_of(lookahead)) + self.design.has("lookahead")
         between = xp.stack([1 - (late - lookahead), late - lookahead]) if late else None
         states: dict[Any, Any] = {}
@@ -63,14 +72,17 @@ class CompressorProblem:
             y, states[key] = function(x, *rows, state=states.get(key), return_state=True)
             return y
 
-        begin, first, stop = self.span
+        (begin, first, stop), is_plain = self.span, self._carriers is None
         size = _BLOCK_SAMPLES * (1 if linearise else _BLOCKS_WITHOUT_JACOBIAN)
         for start in range(begin, stop + late, size):
             count = min(size, stop + late - start)
-            heard = linked(np, _cut(self.pair.dry_channels, start, count), self.design.link)
-            dry = _cut(self.pair.dry_channels, start - late, count)
+            x = _cut(self.pair.dry_channels, start, count)
+            heard, states["heard"] = listen(
+                xp, filters, c, x, states.get("heard", CompressorState())
+            )
+            dry = _cut(self.pair.dry_channels if is_plain else self._carriers, start - late, count)
             wet = _cut(self.pair.wet_channels, start - late - self.design.lead, count)
-            targets = run(allpole.iir, "wet", wet, *_BLOCKER)
+            targets = run(allpole.iir, "wet", wet, *_BLOCKER) if is_plain else wet
             scored = np.s_[..., max(first + late - start, 0) :]
             for row, (x, target) in enumerate(zip(dry, targets, strict=True)):
                 if row < len(heard):
@@ -78,22 +90,19 @@ class CompressorProblem:
                         xp, filters, c, heard[row], states.get(row, CompressorState())
                     )
                     factor = run(filters.fir, ("late", row), factor, between) if late else factor
-                y = run(filters.iir, ("tone", row), x * factor, b, a)
+                y = run(filters.iir, ("tone", row), x * factor, b, a) if is_plain else x * factor
                 if start + count > first + late:
-                    rows = _dual.jacobian(y, range(len(self.free)))[scored] if linearise else None
+                    rows = _dual.jacobian(y, range(parameters.size))[scored] if linearise else None
                     yield _dual.value_of(y)[scored], rows, target[scored]
 
-    def _values(self, parameters: Any) -> dict[str, Any]:
-        held = {name: np.float64(value) for name, value in self.design.values.items()}
-        return held | dict(zip(self.free, parameters, strict=True))
-
     def _penalty(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weight, p = math.sqrt(self.design.tap_penalty), self._values(parameters)
-        distance = [p[name] - (index == self.design.lead) for index, name in enumerate(TAPS)]
-        return weight * np.array(distance), weight * np.equal.outer(np.array(self.free, str), TAPS)
+        taps = self.vector.values(_dual, _dual.variables(parameters))["taps"]
+        plain = np.arange(len(taps)) == self.design.lead
+        distance = (taps - plain) * math.sqrt(self.design.tap_penalty)
+        return _dual.value_of(distance), _dual.jacobian(distance, range(parameters.size))
 
 
-def _cut(channels: np.ndarray, start: int, count: int) -> np.ndarray:
+def _cut(channels: Any, start: int, count: int) -> np.ndarray:
     """Return `count` samples of each channel, with silence outside the recording."""
     part = channels[:, max(start, 0) : max(start + count, 0)]
     before = min(max(-start, 0), count)

@@ -1,62 +1,51 @@
 """Finds a compressor's design and settings by Gauss-Newton. Each part must earn its place."""
 
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from allpole._errors import ArgumentError
-from allpole.fitting._effect import Monitor
-from allpole.fitting._gauss_newton import Iterate, cost_of, minimise
+from allpole.fitting._effect import Monitor, render
 from allpole.fitting.compressor._examine import QUIET_DOUBT, shows_quiet_gain
+from allpole.fitting.compressor._excerpt import RUN_IN_SAMPLES, Excerpt
 from allpole.fitting.compressor._parameters import (
-    LONGEST_LOOKAHEAD_S,
     PARTS,
+    SEARCHED,
     Design,
-    bounds,
     decibels,
-    flat_tone,
+    in_whole_samples,
     to_model,
+    with_flat_tone,
 )
-from allpole.fitting.compressor._problem import CompressorProblem, Span
-from allpole.fitting.compressor._starts import (
-    RUN_IN_SAMPLES,
-    by_cost,
-    choose_excerpt,
-    promising_starts,
-    span_of,
-    with_best_makeup,
-)
+from allpole.fitting.compressor._starts import AVERAGES_MS, by_cost, promising_starts
 from allpole.fitting.recordings._pair import Pair
 from allpole.models.compressor._plain import PlainCompressor
+from allpole.models.compressor._settings import SETTINGS
 
-CHOICES = {"detector": ("paper", "peak", "rms"), "link": ("none", "average", "maximum")}
+_POLISH_SAMPLE_STEPS = 2**25
+_SCOUTING_STEPS, _STEPS = 4, 20
+_SCOUTS = {"paper": 4}  # Of each detector. The others have two.
+_MOST_RIVALS = 3
+_HOPELESS = 4.0  # Times the leader's error.
+_SHORT_TIME_MS, _DIFFERENT_TIME_FACTOR = 1.0, 3.0
 
-_POLISH_SAMPLE_STEPS = 2**26
-_SCOUTING_STEPS, _STEPS = 5, 25
-_LEVEL_SCOUTS = 2
-_FINALISTS = {"paper": 2, "peak": 1, "rms": 1}
-_HOPELESS = 4.0  # Times the best error.
-_SHORT_TIME_S = 1e-3
-_DIFFERENT_TIME_FACTOR = 3.0
-
-_FIRST_CURVE = {"knee_db": 8.0, "mix": 0.9}
-_FIRST_AVERAGE_S = 1e-3
-_LOOKAHEADS_S = np.geomspace(LONGEST_LOOKAHEAD_S / 128, LONGEST_LOOKAHEAD_S, 15)
+_LOOKAHEADS_MS = SEARCHED["lookahead_ms"].most / np.geomspace(128, 1, 15)
+_SIDECHAINS_HZ = (50.0, 120.0, 300.0, 800.0)
+_HEARING = ("sidechain_hz", "lookahead_ms")
 _LEAD_SAMPLES = 3
 _TAP_PENALTY = 3e-3  # Of the error that the tone stage has to work on.
 _LAST_TAP_PENALTY = 2e-2  # Of the error that remains.
-_FIRST_SLOW_MIX = 0.3
 _SLOW_TIME_FACTORS = ((3.0, 5.0), (10.0, 1.0))
 _WORTH_KEEPING = 0.97  # A further part must cut the error by 3%.
 _WORTH_A_LAG = 0.9  # A lead or a look-ahead makes the model lag behind the recording.
-_WORTH = {"mix": 0.7, "lookahead": _WORTH_A_LAG}  # A mix can pass for a ratio, and so mislead.
+# A mix can pass for a ratio, and a side chain or a second smoother for one take's own quirks.
+_WORTH = {"mix": 0.7, "sidechain": 0.7, "slow": 0.85, "lookahead": _WORTH_A_LAG}
 _UNNOTICED = 0.998
-_EXACT_ESR = 1e-12
 _NEGLIGIBLE_ESR = 3e-7  # 65 dB down: a further part would only fit rounding or a resampler.
+_THINNING_ESR = 3e-5  # Thinning may cause this much error in the right design.
 _UNRELATED_ESR = 0.5
 _OPENING_FROM_REST = 4.0  # Times the error elsewhere.
 _HIGHEST_RAISE_DB, _RAISE_STEP_DB = 128.0, 0.125
@@ -65,164 +54,174 @@ _HIGHEST_RAISE_DB, _RAISE_STEP_DB = 128.0, 0.125
 def search_compressor(pair: Pair, monitor: Monitor, *, form: str = "default") -> PlainCompressor:
     """Find the detector, add the parts that help, and take away those that no longer do.
 
-    The choices are made on an excerpt; the last steps use all that is to be fitted.
+    Many designs race on a thinned excerpt, a few on the whole excerpt, and the last steps use all
+    that is to be fitted.
     """
     search = _Search(pair, monitor, form)
-    search.find_detector()
+    search.begin(0.02, "trying detectors")
+    search.scout(Design({}, link=search.likeliest_link()))
     stages = (
-        (0.45, "trying links", search.try_links),
-        (0.5, "trying look-ahead", search.add_lookahead),
-        (0.55, "tone stage", search.add_tone_stage),
-        (0.62, "knee and mix", search.add_curve),
-        (0.7, "slow smoother", search.add_slow_smoother),
+        (0.15, "side chain", search.add_hearing),
+        (0.25, "tone stage", search.add_tone_stage),
+        (0.35, "side chain again", search.add_hearing),
+        (0.42, "knee and mix", search.add_curve),
+        (0.5, "trying detectors again", search.swap_detectors),
+        (0.6, "slow smoother", search.add_slow_smoother),
     )
     for share, name, stage in stages if form == "default" else ():
-        if search.esr > _NEGLIGIBLE_ESR:
-            search.begin(share, name)
-            stage()
+        search.begin(share, name)
+        stage()
+    search.begin(0.7, "comparing the best designs")
+    search.decide()
     search.check_related()
-    search.begin(0.85, "simplifying")
+    search.begin(0.8, "simplifying")
     search.simplify()
-    search.begin(0.92, "polishing")
+    search.begin(0.9, "polishing")
     search.polish()
-    if not shows_quiet_gain(search.build(), pair):
-        search.settle_threshold()
+    model = search.build()
+    output = render(model, pair)
+    if shows_quiet_gain(model, pair, output):
+        monitor.rendered = model, output
+        return model
+    search.settle_threshold()
     return search.build()
 
 
 class _Search:
-    """The best design so far, and the stages that improve on it."""
+    """The rivals, of which the first is the best so far, and the stages that improve them."""
 
     def __init__(self, pair: Pair, monitor: Monitor, form: str) -> None:
         self._pair, self._monitor, self._form = pair, monitor, form
-        self._rate, self._span = pair.sample_rate, choose_excerpt(pair)
-        self._share, self._stage = 0.0, ""
-        times = {"average": math.log(0.001), "attack": math.log(0.01), "release": math.log(0.1)}
-        plain_gain = Design(
-            {"threshold_db": 0, "slope": 0, "makeup_db": decibels(pair.gain)} | times
-        )
-        self._energy = self._energy_of(self._span, plain_gain)
-        self._accept(self._scored(plain_gain))
-        self._finalists: list[Design] = []
+        self._share, self._stage, self._ticks = 0.0, "", 0
+        plain = Design({}).with_parts("core", "average").changed(makeup_db=decibels(pair.gain))
+        # While the excerpt is thinned, the rivals have no tone stage, and this design holds it.
+        self._whole, self._toned = Excerpt.busiest(pair), plain
+        self._excerpt = self._whole.thinned(plain)
+        self._heard_with: Excerpt | None = None
+        self._rank([self._excerpt.scored(plain)])
 
     @property
-    def esr(self) -> float:
-        return self.best.cost / self._energy
+    def best(self) -> Design:
+        return self._rivals[0]
 
     def begin(self, share: float, stage: str) -> None:
-        self._share, self._stage = share, stage
+        self._share, self._stage, self._ticks = share, stage, 0
         self._monitor.show(share, stage)
 
-    def find_detector(self) -> None:
+    def scout(self, like: Design) -> None:
         """Take a few steps from each promising start, and follow the best kinds to the bottom.
 
         A slow detector can stand in for slow smoothing, and the reverse. Which kind is the
         better may only show once the other parts are there, so several are kept.
         """
-        self.begin(0.02, "trying thresholds")
-        detectors = CHOICES["detector"] if self._form == "default" else ("paper",)
-        link, starts = self._likeliest_link(), []
-        for detector in detectors:
-            found = promising_starts(self._pair, self._span, detector, link)
-            starts += found if detector == "paper" else found[:_LEVEL_SCOUTS]
-        if starts and (first := min(starts, key=by_cost)).cost < _WORTH_KEEPING * self.best.cost:
-            self._accept(self._scored(first))  # In case of an early Ctrl-C.
         scouts = []
-        for index, start in enumerate(starts):
-            self.begin(0.08 + 0.2 * index / len(starts), "scouting")
-            scouts.append(self._descend(start, _SCOUTING_STEPS))
-        for scout in sorted(scouts, key=by_cost):
-            kin = [end for end in self._finalists if end.detector == scout.detector]
-            if len(kin) < _FINALISTS[scout.detector] and all(_differ(scout, end) for end in kin):
-                self.begin(0.28 + 0.03 * len(self._finalists), "attack and release")
-                self._finalists.append(self._descend(scout, _STEPS))
-        # A soft knee or a mix can make the right detector look wrong.
-        for index, end in enumerate(self._finalists):
-            if end.detector != "paper" and self.esr > _NEGLIGIBLE_ESR:
-                softer = self._descend(end.changed(**_FIRST_CURVE), _STEPS, _WORTH_KEEPING)
-                self._finalists[index] = min(end, softer, key=by_cost)
-
-    def try_links(self) -> None:
-        best = self.best
-        for link in self._links():
-            if link != best.link:
-                self._try(best._replace(link=link))
-
-    def add_lookahead(self) -> None:
-        """Without its look-ahead, the right design gets too quick an attack, and may lose."""
-        for rival in self._rivals():
-            tries = (rival.changed(lookahead_samples=s * self._rate) for s in _LOOKAHEADS_S)
-            start = min(map(self._scored, tries), key=by_cost)
-            if start.cost < _WORTH_KEEPING * rival.cost:
-                self._try(start, _WORTH_A_LAG)
-        found = self.best
-        for detector in ("peak", "rms") if found.has("lookahead") else ():
-            if detector != found.detector and self.esr > _NEGLIGIBLE_ESR:
-                self._descend(found.without("average")._replace(detector=detector), _STEPS)
+        for detector in AVERAGES_MS if self._form == "default" else ("paper",):
+            starts = promising_starts(self._excerpt, like._replace(detector=detector))
+            for start in starts[: _SCOUTS.get(detector, 2)]:
+                self._rank([*self._rivals, start], 2 * _MOST_RIVALS)  # In case of an early Ctrl-C.
+                scouts.append(self._descend(start, _SCOUTING_STEPS))
+        self._rank([*self._rivals, *scouts], 2 * _MOST_RIVALS)
+        self._rank(
+            [self._descend(each, _STEPS, goal=2 * self.best.cost) for each in self._rivals],
+            2 * _MOST_RIVALS,
+        )
 
     def add_tone_stage(self) -> None:
-        """Try a causal tone stage, then one whose taps may look ahead."""
-        plain = self.best._replace(tap_penalty=_TAP_PENALTY * self.best.cost)
+        """Try a causal tone stage, then one whose taps may look ahead. It replaces any before."""
+        whole, had_tone = self._whole, self._toned.has("tone")
+        found = plain = whole.with_best_makeup(self.best)
+        held = [name for name in plain.values if name != "makeup_db"]
+        plain = plain._replace(tap_penalty=_TAP_PENALTY * plain.cost * whole.energy)
         for lead, margin in ((0, _WORTH_KEEPING), (_LEAD_SAMPLES, _WORTH_A_LAG)):
-            self._descend(
-                plain.changed(**flat_tone(self._rate, lead))._replace(lead=lead), 6, margin
-            )
-        self.check_related()
+            if found.cost > _NEGLIGIBLE_ESR:
+                start = with_flat_tone(plain, self._pair.sample_rate, lead)
+                stops: dict[str, Any] = {"goal": margin * found.cost, "on_step": self._tick}
+                end = whole.descend(start, _SCOUTING_STEPS, holding=held, **stops)
+                found = end if end.cost < stops["goal"] else found
+        if had_tone or found.has("tone"):
+            self._toned, self._excerpt = found, whole.thinned(found)
+            starts = map(self._excerpt.with_best_makeup, self._rivals)
+            self._rank([self._descend(each, _SCOUTING_STEPS) for each in starts], 2 * _MOST_RIVALS)
+
+    def add_hearing(self) -> None:
+        """Find what the detector hears: a side chain, a look-ahead or another link."""
+        if self._heard_with is self._excerpt:  # Nothing has changed since the last try.
+            return
+        before, self._heard_with = self.best, self._excerpt
+        for propose in (self._side_chains, self._lookaheads, self._other_links):
+            self._improve(propose)
+        heard = {name: self.best.values[name] for name in _HEARING if name in self.best.values}
+        if heard.keys() - before.values.keys():
+            self.scout(Design(heard, link=self.best.link))  # The first scouts heard other sound.
+            if self._toned.has("tone"):  # It may have stood in for what was missing.
+                self.add_tone_stage()
 
     def add_curve(self) -> None:
-        if not self.best.has("knee"):
-            self._try(self.best.changed(**_FIRST_CURVE))
-        if not self.best.has("average") and self.esr > _NEGLIGIBLE_ESR:
-            self._try(self.best.changed(average=math.log(_FIRST_AVERAGE_S)))
+        self._improve(_curves)
+        self._improve(_averages)
+
+    def swap_detectors(self) -> None:
+        """Without the parts that have since been found, the right detector may have lost."""
+        leader = self.best
+        for detector, averages_ms in AVERAGES_MS.items():
+            if detector != leader.detector and self.best.cost > _NEGLIGIBLE_ESR:
+                start = (
+                    leader.without("average")
+                    if averages_ms == (None,)
+                    else leader.with_parts("average")
+                )
+                start = self._excerpt.with_best_makeup(
+                    start.with_parts("knee")._replace(detector=detector)
+                )
+                self._rank([*self._rivals, self._descend(start, _STEPS, goal=1.5 * self.best.cost)])
+        if self.best is not leader:
+            self.add_curve()
 
     def add_slow_smoother(self) -> None:
-        """To each rival, add a smoother with a longer release, or one with a longer attack."""
-        scouts, to_beat = [], _WORTH_KEEPING * _merit(self.best)
-        for rival, factors in itertools.product(self._rivals(), np.log(_SLOW_TIME_FACTORS)):
-            times = np.array([rival.values["attack"], rival.values["release"]])
-            values = [*times - _FIRST_SLOW_MIX * factors, *times + factors, _FIRST_SLOW_MIX]
-            start = rival.changed(
-                **dict(zip(("attack", "release", *PARTS["slow"]), values, strict=True))
-            )
-            scouts.append(self._descend(start, _SCOUTING_STEPS, 0, holding=PARTS["tone"]))
-        for is_papers in (True, False):
-            if kin := [scout for scout in scouts if (scout.detector == "paper") == is_papers]:
-                margin = min(to_beat / _merit(self.best), 1)
-                self._descend(min(kin, key=by_cost), _STEPS, margin, holding=PARTS["tone"])
+        self._improve(_slow_smoothers)
+
+    def decide(self) -> None:
+        """Go back to every sample, with the rivals that thinning alone may have put behind."""
+        close = [each for each in self._rivals if each.cost < 1.1 * self.best.cost + _THINNING_ESR]
+        self._excerpt, toned, self._toned = self._whole, self._toned, Design({})
+        self._rank([self._whole.scored(close[0].with_tone_of(toned))])
+        for rival in close:
+            if self.best.cost > _NEGLIGIBLE_ESR or rival is close[0]:
+                goal = math.inf if rival is close[0] else self.best.cost
+                end = self._descend(rival.with_tone_of(toned), _STEPS, goal=goal)
+                self._rank([self.best, end], 1)
 
     def check_related(self) -> None:
         """Two passages of one song can share enough, such as a drum loop, to line up."""
-        if self.esr > _UNRELATED_ESR:
+        if self.best.cost > _UNRELATED_ESR:
             raise ArgumentError(
                 f"no compressor turns the dry recording into the wet one (the best ESR is "
-                f"{self.esr:.0%}); check that they are the same take and the effect is a compressor"
+                f"{self.best.cost:.0%}); check that they are the same take and the effect is a "
+                "compressor"
             )
 
     def simplify(self) -> None:
         """Take away each part that the others can stand in for."""
-        for part in ("slow", "tone", "lookahead", "mix", "knee", "average"):
+        for part in ("slow", "tone", "lookahead", "sidechain", "mix", "knee", "average"):
             if self.best.has(part) and (part, self.best.detector) != ("average", "paper"):
-                enough = self.best.cost / _WORTH.get(part, _WORTH_KEEPING)
-                enough += _NEGLIGIBLE_ESR / 100 * self._energy
-                start = self.best.without(part)
-                if part == "tone":
-                    start = with_best_makeup(self._pair, self._span, start._replace(lead=0))
-                end = self._descend(start, _SCOUTING_STEPS, 0, holding=PARTS["tone"])
+                enough = self.best.cost / _WORTH.get(part, _WORTH_KEEPING) + _NEGLIGIBLE_ESR / 100
+                start = self._excerpt.with_best_makeup(self.best.without(part))
+                end = self._descend(start, 2 * _SCOUTING_STEPS, goal=enough, enough=enough)
                 if end.cost <= enough:
-                    self._accept(end)
+                    self._rank([end])
 
     def polish(self) -> None:
         """Converge on everything that is to be fitted."""
-        self._span = span_of(self._pair, 0, self._pair.split)
+        pair, start = self._pair, self.best
         # The closer the match, the less the taps need holding.
-        penalty = min(self.best.tap_penalty, _LAST_TAP_PENALTY * self.best.cost)
-        start = self.best._replace(tap_penalty=penalty)
+        penalty = min(start.tap_penalty, _LAST_TAP_PENALTY * start.cost * self._excerpt.energy)
         if start.has("lookahead"):
-            start = start.changed(lookahead_samples=round(start.values["lookahead_samples"]))
-        self._energy = self._energy_of(self._span, start)
-        self._accept(self._scored(start))
-        steps = min(_POLISH_SAMPLE_STEPS // self._pair.dry_channels[:, : self._pair.split].size, 30)
-        self._descend(start, steps, holding=PARTS["lookahead"])
+            lookahead_ms = in_whole_samples(start.values["lookahead_ms"], pair.sample_rate)
+            start = start.changed(lookahead_ms=lookahead_ms)
+        self._excerpt = Excerpt.of(pair, 0, pair.split)
+        steps = min(_POLISH_SAMPLE_STEPS // pair.dry_channels[:, : pair.split].size, _STEPS)
+        start, held = start._replace(tap_penalty=penalty), PARTS["lookahead"]
+        self._rank([self._excerpt.descend(start, max(steps, 2), holding=held, on_step=self._tick)])
 
     def settle_threshold(self) -> None:
         """Where the level never falls below the threshold, that trades for the make-up gain.
@@ -231,98 +230,111 @@ class _Search:
         stops compressing just below the quietest level that was heard.
         """
         self._monitor.doubts.append(QUIET_DOUBT)
-        found, rise_db, step_db = self.best, 0.0, _HIGHEST_RAISE_DB
-        enough = found.cost / _UNNOTICED + _NEGLIGIBLE_ESR / 100 * self._energy
+        excerpt, found, rise_db, step_db = self._excerpt, self.best, 0.0, _HIGHEST_RAISE_DB
+        enough = found.cost / _UNNOTICED + _NEGLIGIBLE_ESR / 100
         while (step_db := step_db / 2) >= _RAISE_STEP_DB:
-            if (raised := self._scored(_raised(found, rise_db + step_db))).cost <= enough:
+            if (raised := excerpt.scored(_raised(found, rise_db + step_db))).cost <= enough:
                 rise_db += step_db
-                self._accept(raised)
-        if self._pair.start == 0 and self._span[1] > 0:
-            opening = 0, 0, min(self._span[1] + RUN_IN_SAMPLES, self._span[2])
+                self._rank([raised])
+        _, first, stop = excerpt.span
+        if self._pair.start == 0 and first > 0:
+            opening = Excerpt(self._pair, (0, 0, min(first + RUN_IN_SAMPLES, stop)))
             held = [
                 name for name in found.values if name not in ("threshold_db", "makeup_db", "mix")
             ]
-            rested = self._descend(found, _STEPS, 0, holding=held, span=opening)
-            warm_up = 0, 0, self._span[1]
-            most_cost = _OPENING_FROM_REST * enough / self._energy * self._energy_of(warm_up, found)
-            if (
-                self._scored(rested, warm_up).cost <= most_cost
-                and (rested := self._scored(rested)).cost <= enough
-            ):
-                self._accept(rested)
+            rested = opening.descend(found, _STEPS, holding=held)
+            warm_up = Excerpt(self._pair, (0, 0, first))
+            is_from_rest = warm_up.scored(rested).cost <= _OPENING_FROM_REST * enough
+            if is_from_rest and (rested := excerpt.scored(rested)).cost <= enough:
+                self._rank([rested])
 
-    def _links(self) -> Sequence[str]:
+    def _links(self) -> list[str]:
         is_choice = self._form == "default" and len(self._pair.dry_channels) > 1
-        return CHOICES["link"] if is_choice else ("none",)
+        return list(SETTINGS["link"].choices) if is_choice else ["none"]
 
-    def _likeliest_link(self) -> str:
+    def likeliest_link(self) -> str:
         def least_cost(link: str) -> float:
-            starts = promising_starts(self._pair, self._span, "peak", link)
-            return self._descend(starts[0], _SCOUTING_STEPS, 0).cost if starts else math.inf
+            starts = promising_starts(self._excerpt, Design({}, "peak", link))
+            return self._descend(starts[0], _SCOUTING_STEPS).cost if starts else math.inf
 
         return min(self._links(), key=least_cost) if len(self._links()) > 1 else "none"
 
-    def _rivals(self) -> list[Design]:
-        """Return the best design, and the other finalists that may yet catch up with it."""
-        leader = min(self._finalists, key=by_cost, default=self.best)
-        close = (f for f in self._finalists if f is not leader and f.cost < _HOPELESS * leader.cost)
-        others = (f.with_tone_of(self.best)._replace(link=self.best.link) for f in close)
-        return [self.best, *map(self._scored, others)]
+    def _other_links(self, rival: Design) -> Iterator[Design]:
+        return (rival._replace(link=link) for link in self._links() if link != rival.link)
 
-    def _try(self, start: Design, margin: float = _WORTH_KEEPING) -> None:
-        """Scout from a start, and go on if it has come to lead."""
-        to_beat = margin * _merit(self.best)
-        scout = self._descend(start, _SCOUTING_STEPS, margin, holding=PARTS["tone"])
-        if _merit(scout) < to_beat:
-            self._descend(scout, _STEPS, holding=PARTS["tone"])
+    def _side_chains(self, rival: Design) -> Iterator[Design]:
+        if rival.has("sidechain"):
+            return
+        tries = (
+            self._excerpt.with_best_makeup(rival.changed(sidechain_hz=hz)) for hz in _SIDECHAINS_HZ
+        )
+        yield min(tries, key=by_cost)
 
-    def _descend(
-        self,
-        start: Design,
-        max_steps: int,
-        margin: float = 1.0,
-        *,
-        holding: Sequence[str] = (),
-        span: Span | None = None,
-    ) -> Design:
-        """Minimise, and accept each point that costs less than `margin` times today's best."""
-        to_beat, exact = margin * _merit(self.best), _EXACT_ESR * self._energy
-        if margin and self.best.cost <= exact:
-            return self.best
-        free = [name for name in start.values if name not in holding]
-        problem = CompressorProblem(self._pair, span or self._span, start, free)
+    def _lookaheads(self, rival: Design) -> Iterator[Design]:
+        """Without its look-ahead, the right design gets too quick an attack, and may lose."""
+        tries = (self._excerpt.scored(rival.changed(lookahead_ms=ms)) for ms in _LOOKAHEADS_MS)
+        if (start := min(tries, key=by_cost)).cost < _WORTH_KEEPING * rival.cost:
+            yield start
 
-        def design_at(point: Iterate) -> Design:
-            moved = start.changed(**dict(zip(free, point.parameters.tolist(), strict=True)))
-            return moved._replace(cost=point.cost)
+    def _improve(self, propose: Callable[[Design], Iterable[Design]]) -> None:
+        """Let each rival take the best proposal that earns its new parts."""
+        improved = []
+        for place, rival in enumerate(self._rivals):
+            ends = [rival]
+            is_open = place < _MOST_RIVALS and self.best.cost > _NEGLIGIBLE_ESR
+            for start in propose(rival) if is_open else ():
+                added = [part for part in PARTS if start.has(part) and not rival.has(part)]
+                goal = rival.cost * max(
+                    (_WORTH.get(part, _WORTH_KEEPING) for part in added), default=_WORTH_KEEPING
+                )
+                if (end := self._descend(start, _STEPS, goal=goal)).cost < goal:
+                    ends.append(end)
+            improved.append(min(ends, key=by_cost))
+        self._rank(improved, 2 * _MOST_RIVALS)
 
-        def on_step(point: Iterate) -> None:
-            if _merit(design_at(point)) < min(to_beat, _merit(self.best)):
-                self._accept(design_at(point))
-            self._monitor.show(self._share + 0.05 * point.steps / max(max_steps, 1), self._stage)
+    def _descend(self, start: Design, max_steps: int, **stops: Any) -> Design:
+        return self._excerpt.descend(
+            start, max_steps, holding=PARTS["tone"], on_step=self._tick, **stops
+        )
 
-        lower, upper = bounds(free, self._rate)
-        stops: dict[str, Any] = {
-            "max_steps": max_steps,
-            "tolerance": 1e-3,
-            "good_enough": exact / 100,
-        }
-        end = minimise(problem, problem.start, lower=lower, upper=upper, on_step=on_step, **stops)
-        on_step(end)
-        return design_at(end)
+    def _tick(self, _: Design) -> None:
+        self._ticks += 1
+        self._monitor.show(self._share + 0.095 * min(self._ticks / 20, 1), self._stage)
 
-    def _scored(self, design: Design, span: Span | None = None) -> Design:
-        problem = CompressorProblem(self._pair, span or self._span, design)
-        return design._replace(cost=cost_of(problem, problem.start))
-
-    def _energy_of(self, span: Span, design: Design) -> float:
-        blocks = CompressorProblem(self._pair, span, design).blocks(np.zeros(0))
-        return sum(float(target @ target) for *_, target in blocks) or math.inf
-
-    def _accept(self, design: Design) -> None:
-        self.best = design
-        self.build = partial(to_model, design, self._rate, self._form, inverted=self._pair.gain < 0)
+    def _rank(self, designs: list[Design], most: int = _MOST_RIVALS) -> None:
+        """Keep the best of each kind, unless it is far behind the leader."""
+        kept: list[Design] = []
+        for design in sorted(designs, key=_merit):
+            is_near = not kept or design.cost < _HOPELESS * kept[0].cost + _THINNING_ESR
+            if is_near and all(_differ(design, other) for other in kept):
+                kept.append(design)
+        self._rivals = kept[:most]
+        whole = self.best.with_tone_of(self._toned) if self._toned.has("tone") else self.best
+        rate, inverted = self._pair.sample_rate, self._pair.gain < 0
+        self.build = partial(to_model, whole, rate, self._form, inverted=inverted)
         self._monitor.keep(self.build)
+
+
+def _curves(rival: Design) -> Iterator[Design]:
+    """A soft knee or a mix can make the right detector look wrong."""
+    if not (rival.has("knee") and rival.has("mix")):
+        yield rival.with_parts("knee", "mix")
+
+
+def _averages(rival: Design) -> Iterator[Design]:
+    if not rival.has("average"):
+        yield rival.with_parts("average")
+
+
+def _slow_smoothers(rival: Design) -> Iterator[Design]:
+    """Add a smoother with a longer release, or one with a longer attack."""
+    start, names = rival.with_parts("slow"), ("attack_ms", "release_ms")
+    for factors in _SLOW_TIME_FACTORS:
+        times = {}
+        for name, factor in zip(names, factors, strict=True):
+            times[name] = rival.values[name] / factor ** start.values["slow_mix"]
+            times[f"slow_{name}"] = rival.values[name] * factor
+        yield start.changed(**times)
 
 
 def _merit(design: Design) -> float:
@@ -334,14 +346,15 @@ def _raised(design: Design, rise_db: float) -> Design:
     """Raise the threshold, and keep the gain at all levels above it."""
     p = design.values
     mix = p.get("mix", 1)
-    wet = mix * 10 ** (-p["slope"] * rise_db / 20)
+    wet = mix * 10 ** ((1 / p["ratio"] - 1) * rise_db / 20)
     makeup_db = p["makeup_db"] + decibels(wet + 1 - mix)
     raised = design.changed(threshold_db=p["threshold_db"] + rise_db, makeup_db=makeup_db)
     return raised.changed(mix=wet / (wet + 1 - mix)) if design.has("mix") else raised
 
 
 def _differ(one: Design, other: Design) -> bool:
-    """Tell whether two designs have clearly different times. Very short ones all sound alike."""
-    names = "average", "attack", "release"
-    times = [[max(d.values[name], math.log(_SHORT_TIME_S)) for name in names] for d in (one, other)]
-    return bool(np.ptp(times, axis=0).max() > math.log(_DIFFERENT_TIME_FACTOR))
+    """Tell whether two designs differ in kind, or in a time. Very short times sound alike."""
+    names = "rms_ms", "attack_ms", "release_ms"
+    times = [[max(d.values.get(name, 0), _SHORT_TIME_MS) for name in names] for d in (one, other)]
+    spread = np.ptp(np.log(times), axis=0).max()
+    return one.detector != other.detector or bool(spread > math.log(_DIFFERENT_TIME_FACTOR))

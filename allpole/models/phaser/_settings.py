@@ -102,12 +102,12 @@ SETTINGS = {
         longest=_MAX_POINTS,
     ),
     "stereo_phase_degrees": Setting(
-        "",
-        "the degrees by which the right channel's LFO leads the left's",
+        "degrees",
+        "how far the right channel's LFO leads the left's",
         None,
         scale="turns",
         search=Search("stereo", 0.0),
-        dial=Dial(4, "Stereo Degrees", 0, 360),
+        dial=Dial(4, "Stereo Phase", 0, 360),
         since=3,
     ),
 }

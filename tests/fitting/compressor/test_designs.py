@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from allpole.fitting import fit_compressor
 from allpole.fitting._probes import compressor_probe
 from allpole.fitting.compressor._tones import measure
 from allpole.models import Compressor
 from allpole.models._file import converted
-from support.compressor_takes import DESIGNS, FF_B, RATE, compress_level, esr, plucks
+from support.compressor_takes import DESIGNS, FF_B, LATER_DESIGNS, RATE, compress_level, esr, plucks
 
 SWELL = np.geomspace(0.01, 1, RATE)
 
@@ -26,18 +27,19 @@ def device(x, **settings):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("name", DESIGNS | LATER_DESIGNS)
 def test_each_design_is_found_with_no_other_part(name):
-    settings = DESIGNS[name]
+    settings = (DESIGNS | LATER_DESIGNS)[name]
     dry, other = (music(1 + ("link" in settings), seed) for seed in (0, 5))
     fit = fit_compressor(dry, device(dry, **settings), RATE)
     found = fit.model.settings()
-    optional = {"detector", "link", "knee_db", "mix", "lookahead_ms"}
+    optional = {"detector", "link", "knee_db", "mix", "lookahead_ms", "sidechain_hz"}
     assert found.keys() & optional == settings.keys() & optional
     for key, value in settings.items():
         assert found[key] == (value if isinstance(value, str) else pytest.approx(value, rel=0.01))
     assert esr(fit.model.render(other), device(other, **settings)) < 1e-5
-    assert fit.measured["ratio"] == pytest.approx(settings["ratio"], rel=0.01)
+    if name != "decibel":  # Its gain follows each cycle of a tone, which lowers the tone's ratio.
+        assert fit.measured["ratio"] == pytest.approx(settings["ratio"], rel=0.01)
     assert (fit.verdict, len(fit.channel_esrs)) == ("close", len(dry))
 
 
@@ -70,6 +72,57 @@ def test_the_probe_pins_down_quiet_and_loud_music():
     assert fit.covered_db[0] < -55
     assert fit.covered_db[1] > -6
     assert esr(fit.model.render(other), device(other, **DESIGNS["knee"])) < 1e-5
+
+
+def hissing(wet, level):
+    return wet + level * np.random.default_rng(0).standard_normal(wet.shape)
+
+
+def with_a_steep_side_chain(x):
+    """The model has no such filter, and a take without bass cannot show it."""
+    heard = signal.lfilter(*signal.butter(6, 110, "highpass", fs=RATE), x) + 1e-12
+    return x * device(heard, **DESIGNS["knee"]) / heard
+
+
+@pytest.mark.slow
+def test_a_take_without_bass_cannot_vouch_for_bass():
+    dry = signal.lfilter(*signal.butter(4, 300, "highpass", fs=RATE), music(1))
+    fit = fit_compressor(dry, with_a_steep_side_chain(dry), RATE)
+    bass = 0.3 * np.sin(2 * np.pi * 60 / RATE * np.arange(RATE))[None]
+    assert (
+        fit.holdout_esr < 0.001 < 0.015 < esr(fit.model.render(bass), with_a_steep_side_chain(bass))
+    )
+    assert fit.verdict == "fair"
+    assert "how the device treats bass" in fit.reason
+
+
+@pytest.mark.slow
+def test_hiss_is_no_sign_of_a_missing_part():
+    dry = compressor_probe(RATE, 1)
+    fit = fit_compressor(dry, hissing(device(dry, **DESIGNS["peak"]), 3e-4), RATE)
+    assert fit.verdict == "close"
+
+
+def test_a_channel_that_was_not_fitted_is_not_vouched_for():
+    dry = music(2)
+    wet = np.vstack([device(dry, **DESIGNS["peak"])[:1], 0.1 * plucks(3, seed=9)])
+    fit = fit_compressor(dry, wet, RATE)
+    assert fit.holdout_esr < 1e-6
+    assert fit.verdict == "fair"
+    assert "not fitted to channel 2" in fit.reason
+
+
+def test_a_large_error_is_given_no_cause():
+    dry = music(1)
+    fit = fit_compressor(dry, np.tanh(300 * device(dry, **DESIGNS["peak"])), RATE, form="paper")
+    assert fit.holdout_esr > 0.01
+    assert "distort" not in fit.reason
+
+
+def test_the_probe_has_bass_in_its_held_out_quarter():
+    end = compressor_probe(48000, 1)[0, -7 * 48000 :]
+    power = abs(np.fft.rfft(end)) ** 2
+    assert power[: 150 * 7].sum() > 0.1 * power.sum()
 
 
 def test_test_tones_read_a_compressor_whose_answer_is_known():

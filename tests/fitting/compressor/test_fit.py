@@ -9,7 +9,7 @@ from scipy import signal
 
 import allpole
 from allpole.fitting import _effect, fit_compressor, train_paper_compressor
-from allpole.fitting.compressor import _problem, _starts
+from allpole.fitting.compressor import _excerpt, _problem
 from allpole.fitting.compressor._parameters import to_model
 from allpole.models import Compressor
 from allpole.models._file import converted
@@ -94,8 +94,8 @@ def test_the_held_out_part_is_not_fitted():
 
 
 def test_a_long_take_is_searched_where_the_compressor_works(monkeypatch):
-    monkeypatch.setattr(_starts, "_EXCERPT_SAMPLES", 8000)
-    monkeypatch.setattr(_starts, "RUN_IN_SAMPLES", 4000)
+    monkeypatch.setattr(_excerpt, "_EXCERPT_SAMPLES", 8000)
+    monkeypatch.setattr(_excerpt, "RUN_IN_SAMPLES", 4000)
     x = np.concatenate([0.01 * plucks(3, seed=1), plucks()])
     assert_recovered(fit_compressor(x, compress(x), RATE), FF_A)
 
@@ -167,7 +167,7 @@ def test_the_least_squares_problem_is_the_module_with_its_exact_jacobian(name, m
     x, design = plucks(0.4), TRIAL_DESIGNS[name]
     pair = pair_of(x, -compress(x), holdout=0)
     problem = _problem.CompressorProblem(pair, (0, 0, x.size), design, design.values)
-    point, size = problem.start, len(design.values)
+    point, size = problem.start, problem.start.size
 
     def output(point):
         return np.concatenate([y for y, _, _ in problem.blocks(point)])

@@ -10,11 +10,11 @@ from torch.func import functional_call
 import allpole
 from allpole.models import Compressor, load, save
 from allpole.models._file import load_plain_effect
-from support.compressor_takes import DESIGNS, FF_A, RATE, compress_level, plucks
+from support.compressor_takes import DESIGNS, FF_A, LATER_DESIGNS, RATE, compress_level, plucks
 
 STEREO = np.stack([plucks(0.5), 0.5 * plucks(0.5, seed=1)])
 EVERYTHING = DESIGNS["knee"] | {"mix": 0.8, "link": "maximum", "lookahead_ms": 1}
-CASES = DESIGNS | {"everything": EVERYTHING}
+CASES = DESIGNS | LATER_DESIGNS | {"everything": EVERYTHING}
 
 
 def model_of(settings):
@@ -43,10 +43,11 @@ def test_a_link_joins_the_channels_of_each_item_in_a_batch():
     np.testing.assert_allclose(model_of(DESIGNS["maximum"]).render(batch), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("detector", ["paper", "peak", "rms"])
+@pytest.mark.parametrize("detector", ["paper", "peak", "rms", "envelope", "decibel", "decoupled"])
 def test_the_gradients_are_right_and_finite_in_silence(detector):
-    model = model_of(EVERYTHING | {"detector": detector, "rms_ms": 1})
-    names = [f"raw.{name}" for name in ("threshold_db", "ratio", "attack_ms", "knee_db", "mix")]
+    model = model_of(EVERYTHING | {"detector": detector, "rms_ms": 1, "sidechain_hz": 90})
+    names = "threshold_db", "ratio", "attack_ms", "release_ms", "knee_db", "mix", "sidechain_hz"
+    names = [f"raw.{name}" for name in names]
     x = torch.tensor(np.pad(STEREO[:, :200], [(0, 0), (20, 0)]))
 
     def output(*values):
@@ -56,25 +57,32 @@ def test_the_gradients_are_right_and_finite_in_silence(detector):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_file_with_a_new_field_is_version_2_and_sounds_the_same(name, tmp_path):
+def test_a_file_with_a_new_field_has_a_later_version_and_sounds_the_same(name, tmp_path):
     model, path = model_of(CASES[name]), tmp_path / "model.json"
     save(model, path)
-    assert json.loads(path.read_text())["version"] == 2
+    version = 3 if name in LATER_DESIGNS else 2
+    assert json.loads(path.read_text())["version"] == version
     for loaded in (load(path), load_plain_effect(path)):
         np.testing.assert_allclose(loaded.render(STEREO), model.render(STEREO), atol=1e-10)
-    path.write_text(path.read_text().replace('"version": 2', '"version": 1'))
-    with pytest.raises(allpole.FileError, match="version is 1, but must be 2"):
+    path.write_text(path.read_text().replace(f'"version": {version}', f'"version": {version - 1}'))
+    with pytest.raises(allpole.FileError, match=f"version is {version - 1}, but must be {version}"):
         load(path)
 
 
 def test_settings_that_are_switched_off_leave_a_file_at_version_1(tmp_path):
-    save(model_of(FF_A | {"knee_db": 0, "mix": 1, "link": "none"}), tmp_path / "new.json")
+    save(
+        model_of(FF_A | {"knee_db": 0, "mix": 1, "link": "none", "sidechain_hz": 0}),
+        tmp_path / "new.json",
+    )
     save(model_of(FF_A), tmp_path / "old.json")
     assert (tmp_path / "new.json").read_text() == (tmp_path / "old.json").read_text()
     assert json.loads((tmp_path / "old.json").read_text())["version"] == 1
 
 
-@pytest.mark.parametrize(("source", "target"), [(EVERYTHING, FF_A), (FF_A, EVERYTHING)])
+@pytest.mark.parametrize(
+    ("source", "target"),
+    [(EVERYTHING, FF_A), (FF_A, EVERYTHING), (CASES["mid"], FF_A), (FF_A, CASES["mid"])],
+)
 def test_a_state_dict_carries_the_whole_design(source, target):
     source, target = model_of(source), model_of(target)
     target.load_state_dict(source.state_dict())

@@ -30,11 +30,14 @@ def compressor(rng, index):
         "knee_db": rng.uniform(0, 30),
         "mix": rng.uniform(),
         "lookahead_ms": rng.uniform(0, 5),
+        "sidechain_hz": _log(rng, 20, 9000),
     }
     if index:
         settings |= {name: value for name, value in optional.items() if rng.random() < 0.6}
-        settings["detector"] = ("paper", "peak", "rms")[index % 3]
-        settings["link"] = ("none", "average", "maximum")[index // 3 % 3]
+        settings["detector"] = ("paper", "peak", "rms", "envelope", "decibel", "decoupled")[
+            index % 6
+        ]
+        settings["link"] = ("none", "average", "maximum", "mid")[index // 2 % 4]
     form, rate = "default" if index else "paper", rng.choice(RATES)
     return Compressor(rate, form=form, inverted=rng.random() < 0.5, dtype=torch.float64, **settings)
 

@@ -1,0 +1,158 @@
+"""Clone other makers' devices, and print each verdict beside the clone's error on other audio.
+
+    python benchmarks/verdicts.py DATA [--only WORD...] [--source NAME]
+
+Each device is cloned from 12 s of music, from as much with hardly any bass, and from the probe. The
+clone then plays five other clips at the levels that its take covers, and the worst ESR of any
+channel counts. The exit status is 1 if a `close` is above 1.5% there, a clone under 0.1% is `poor`,
+or a device misses its target. Thin music has no targets, since it cannot show all of a device.
+"""
+
+import itertools
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+from scipy import ndimage, signal
+
+from _devices import DEVICES, RATE
+from _measure import finish, hardware, make_parser, print_rows
+from allpole.fitting import EffectFit, fit_compressor, fit_phaser
+from allpole.fitting._probes import compressor_probe, phaser_probe
+from allpole.models._file import converted
+
+CLOSE_PERCENT, GOOD_PERCENT = 1.5, 0.1
+TAKE_S, CLIP_S = 12, 6
+# For each channel. The first has 37% of its energy below 150 Hz, and the second has 3%.
+TAKES = {"music": ("take1", "guitar"), "thin music": ("take3", "take3")}
+SOURCES = (*TAKES, "probe")
+FITS = {"compressor": (fit_compressor, compressor_probe), "phaser": (fit_phaser, phaser_probe)}
+
+
+def read(path: Path, seconds: int) -> np.ndarray:
+    x, rate = soundfile.read(path)
+    x = signal.resample_poly(x, RATE, rate)
+    return np.resize(x, seconds * RATE) / abs(x).max()
+
+
+def drums() -> np.ndarray:
+    """A kick, a snare and a hi-hat, at 120 beats a minute."""
+    t, noise = np.arange(RATE // 4) / RATE, np.random.default_rng(0).standard_normal(RATE // 4)
+    kick = np.sin(2 * np.pi * (50 * t + 2 * (1 - np.exp(-30 * t)))) * np.exp(-12 * t)
+    snare = (0.25 * noise + 0.4 * np.sin(2 * np.pi * 190 * t)) * np.exp(-25 * t)
+    hat = 0.06 * np.diff(noise, prepend=0) * np.exp(-60 * t)
+    x = np.resize(np.concatenate([kick + hat, hat, snare + hat, hat]), CLIP_S * RATE)
+    return x / abs(x).max()
+
+
+def other_clips(data: Path) -> dict[str, np.ndarray]:
+    return {
+        "music": read(data / "compressor/take4_dry.wav", CLIP_S),
+        "piano": read(data / "compressor/piano_dry.wav", CLIP_S),
+        "speech": read(data / "speech/ljspeech_LJ001-0001.wav", CLIP_S),
+        "bass": read(data / "synth/notes.wav", CLIP_S),
+        "drums": drums(),
+    }
+
+
+def music(data: Path, source: str, channels: int) -> np.ndarray:
+    """A take with loud and quiet passages."""
+    rows = [read(data / f"compressor/{name}_dry.wav", TAKE_S) for name in TAKES[source][:channels]]
+    levels_db = np.interp(
+        np.arange(TAKE_S * RATE) / RATE, range(0, 13, 2), [-3, -3, -36, -12, -1, -9, -1]
+    )
+    return np.stack(rows) * 10 ** (levels_db / 20)
+
+
+def loudest_db(x: np.ndarray) -> float:
+    """The level of the sine that is as loud as the loudest 20 ms."""
+    return 10 * np.log10(2 * ndimage.uniform_filter1d(x**2, RATE // 50).max())
+
+
+def worst_error(
+    fit: EffectFit, name: str, dry: np.ndarray, clips: dict[str, np.ndarray]
+) -> tuple[float, str]:
+    """Each clip is played as loud as the take's loudest, and again halfway down to its quietest.
+
+    No clip peaks above the take.
+    """
+    device, model, labels = DEVICES[name], converted(fit.model, plain=True), list(clips)
+    low_db, high_db = fit.covered_db or (loudest_db(dry),) * 2
+    pieces = []
+    for level_db, index in itertools.product(
+        sorted({high_db, (low_db + high_db) / 2}), range(len(clips))
+    ):
+        x = np.stack([clips[labels[index - side]] for side in range(device.channels)])
+        gain = min(10 ** ((level_db - loudest_db(x)) / 20), abs(dry).max() / abs(x).max())
+        pieces.append(np.pad(gain * x, [(0, 0), (0, RATE)]))
+    # Starting a host takes long. A phaser's clips must each begin where its sweep does.
+    runs = pieces if device.kind == "phaser" else [np.hstack(pieces)]
+    # Some compressors start out compressing, so they first get time to come to rest.
+    rest = 3 * RATE * (device.kind == "compressor")
+    wanted, found = (
+        np.hstack([play(np.pad(x, [(0, 0), (rest, 0)]))[:, rest:] for x in runs]).reshape(
+            device.channels, len(pieces), -1
+        )
+        for play in (device.play, model.render)
+    )
+    errors = (((found - wanted) ** 2).sum(-1) / (wanted**2).sum(-1)).max(0)
+    return 100 * float(errors.max()), labels[errors.argmax() % len(labels)]
+
+
+def clone(name: str, source: str, data: Path, clips: dict[str, np.ndarray]) -> dict[str, Any]:
+    device = DEVICES[name]
+    fit_effect, probe = FITS[device.kind]
+    dry = (
+        probe(RATE, device.channels) if source == "probe" else music(data, source, device.channels)
+    )
+    wet, started = device.play(dry), time.perf_counter()
+    fit = fit_effect(dry, wet, RATE)
+    seconds = time.perf_counter() - started
+    percent, clip = worst_error(fit, name, dry, clips)
+    return {
+        "device": name,
+        "from": source,
+        "verdict": fit.verdict,
+        "held out, %": 100 * fit.holdout_esr,
+        "other audio, %": percent,
+        "worst on": clip,
+        "time, s": round(seconds),
+    }
+
+
+def is_missed(row: dict[str, Any]) -> bool:
+    percent, most = row["other audio, %"], DEVICES[row["device"]].most_percent
+    is_wrong = {"close": percent > CLOSE_PERCENT, "poor": percent < GOOD_PERCENT}.get(
+        row["verdict"]
+    )
+    return bool(is_wrong) or (
+        most is not None and row["from"] != "thin music" and not percent < most
+    )
+
+
+def main() -> None:
+    parser = make_parser(__doc__, data="compressor/, speech/ and synth/")
+    parser.add_argument(
+        "--only", nargs="+", default=[""], help="devices whose name has one of these"
+    )
+    parser.add_argument("--source", choices=SOURCES)
+    args = parser.parse_args()
+    names, clips = (
+        [n for n in DEVICES if any(word in n for word in args.only)],
+        other_clips(args.data),
+    )
+    if not names:
+        parser.error(f"no device's name holds {' or '.join(args.only)}")
+    print(hardware(["numba", "pedalboard"]), end="\n\n", flush=True)
+    sources = [args.source] if args.source else SOURCES
+    rows = [clone(name, source, args.data, clips) for name in names for source in sources]
+    print_rows(rows, digits=2)
+    finish(
+        args.json, rows, [f"{row['device']}, from {row['from']}" for row in rows if is_missed(row)]
+    )
+
+
+if __name__ == "__main__":
+    main()
