@@ -8,7 +8,6 @@ varies. The clone is scored on another recording, which is faded from -50 dB up 
 The exit status is 1 if a target is missed.
 """
 
-import subprocess
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -19,12 +18,13 @@ import numpy as np
 import pedalboard
 import soundfile
 
+from _devices import RATE, through_ffmpeg
 from _effects import find_pairs
 from _measure import finish, hardware, make_parser, print_rows
 from allpole.fitting import esr, fit_compressor, fit_phaser
 from allpole.fitting._probes import compressor_probe
 
-RATE, SECONDS = 44100, 10
+SECONDS = 10
 MOST_RATIO_ERROR, MOST_QUIET_ERROR_DB, MOST_SECONDS = 0.1, 0.5, 30
 # For each group: how many settings, and the highest ESR in percent.
 GROUPS = {"hard": (12, 0.001), "knee": (3, 0.01), "mix": (3, 0.01), "link": (4, 0.01)}
@@ -35,13 +35,6 @@ class Device(NamedTuple):
     label: str
     ratio: float
     play: Callable[[np.ndarray], np.ndarray]
-
-
-def through_ffmpeg(graph: str, x: np.ndarray) -> np.ndarray:
-    raw = ["-f", "f64le", "-ar", str(RATE), "-ac", str(len(x))]
-    command = ["ffmpeg", "-v", "error", *raw, "-i", "-", "-af", graph, *raw, "-"]
-    output = subprocess.run(command, input=x.T.tobytes(), stdout=subprocess.PIPE, check=True).stdout
-    return np.frombuffer(output).reshape(-1, len(x)).T
 
 
 def looking_ahead(play: Callable[[np.ndarray], np.ndarray], samples: int, x: np.ndarray) -> Any:

@@ -9,7 +9,6 @@ or a device misses its target. Thin music has no targets, since it cannot show a
 """
 
 import itertools
-import time
 from pathlib import Path
 from typing import Any
 
@@ -107,9 +106,7 @@ def clone(name: str, source: str, data: Path, clips: dict[str, np.ndarray]) -> d
     dry = (
         probe(RATE, device.channels) if source == "probe" else music(data, source, device.channels)
     )
-    wet, started = device.play(dry), time.perf_counter()
-    fit = fit_effect(dry, wet, RATE)
-    seconds = time.perf_counter() - started
+    fit = fit_effect(dry, device.play(dry), RATE)
     percent, clip = worst_error(fit, name, dry, clips)
     return {
         "device": name,
@@ -118,7 +115,6 @@ def clone(name: str, source: str, data: Path, clips: dict[str, np.ndarray]) -> d
         "held out, %": 100 * fit.holdout_esr,
         "other audio, %": percent,
         "worst on": clip,
-        "time, s": round(seconds),
     }
 
 

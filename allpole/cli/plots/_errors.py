@@ -18,9 +18,10 @@ def draw_errors(by_level: Axes, by_band: Axes, fit: EffectFit) -> None:
     by_band.bar(names, [100 * esr for esr in bands.values()], 0.9, align="edge", color="C3")
     by_level.set(xlabel="Input level, dBFS")
     by_band.set(xlabel="Band, Hz")
+    by_band.tick_params(axis="x", labelsize="small")
     highest = 100 * max(PROMISED_ESR, *levels.values(), *bands.values())
     for axes in (by_level, by_band):
-        axes.axhline(100 * PROMISED_ESR, color="C7", linestyle=":", label="limit of close")
+        axes.axhline(100 * PROMISED_ESR, color="C7", linestyle=":", label=f"{PROMISED_ESR:.1%}")
         axes.set(yscale="log", ylabel="Error without hiss, %", ylim=(_LEAST_PERCENT, 10 * highest))
         axes.grid(axis="y", alpha=0.3)
     by_level.legend(loc="upper left", frameon=False, borderaxespad=0)
