@@ -23,6 +23,7 @@ _BASS_HZ, _TREBLE_HZ = 120.0, 2000.0
 _OTHER_DETECTORS = ("paper", "envelope", "decibel")
 _GENTLE_Q, _STEEP_Q = [0.707], [0.518, 0.707, 1.932]  # Butterworth filters of order 2 and 6.
 _STEPS = 4
+_MARGIN = 3  # Real devices differ in other ways too, which have hidden up to this much more.
 _EXCERPTS = 2  # As long as this many, the excerpt holds all of the probe that is fitted.
 
 
@@ -41,7 +42,9 @@ def hidden_errors(
     for name, device, section in _devices(design, rate):
         on_take, on_test = (_played(each, device, section) for each in (take, test))
         fitted = on_take.descend(design, _STEPS)
-        error = on_test.scored(fitted).cost * min(structured_esr / max(fitted.cost, 1e-300), 1)
+        error = on_test.scored(fitted).cost * min(
+            _MARGIN * structured_esr / max(fitted.cost, 1e-300), 1
+        )
         errors[name] = max(errors.get(name, 0), error)
     return errors
 

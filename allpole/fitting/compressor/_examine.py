@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from allpole.fitting._residual import inspect
-from allpole.fitting._verdict import CLOSE_ESR, Findings, percent
+from allpole.fitting._verdict import CLOSE_ESR, PROMISED_ESR, Findings, percent
 from allpole.fitting.compressor._blind_spots import hidden_errors
 from allpole.fitting.compressor._excerpt import WARM_UP_S
 from allpole.fitting.compressor._tones import Meter, measure
@@ -68,7 +68,7 @@ def _blind_spots(model: PlainCompressor, pair: Pair, esr: float, loudest_db: flo
     if _RELEASES_IN_A_TAKE * max(model.release_ms, slow_ms) > fitted_ms:
         return [_SLOW_DOUBT]
     sounds, error = max(hidden_errors(model, pair, esr, loudest_db).items(), key=lambda e: e[1])
-    return [_BLIND_DOUBT.format(sounds, percent(error))] * (error > CLOSE_ESR)
+    return [_BLIND_DOUBT.format(sounds, percent(error))] * (error > PROMISED_ESR)
 
 
 def shows_quiet_gain(model: PlainCompressor, pair: Pair, output: np.ndarray) -> bool:
