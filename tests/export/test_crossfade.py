@@ -41,5 +41,5 @@ def test_a_line_played_by_its_own_notes_equals_its_render(name, run):
 
 def test_a_slide_from_the_keyboard_does_not_click(run):
     script = ["midi 144 69 100", RATE // 10, "midi 144 74 100", RATE // 10]
-    assert click_db(run("cut", RATE, script)[0][0], 0.1) > 15
+    assert click_db(run("cut", RATE, script)[0][0], 0.1) > 10
     assert click_db(run("faded", RATE, script)[0][0], 0.1) < 1

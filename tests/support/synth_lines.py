@@ -99,3 +99,47 @@ def sliding_line(notes, rate, shape, time_s):
         audio = audio + (np.exp(1j * k * angle) / ((1 + 1j * k * hz / cutoff_hz) ** 4 + 2)).imag / k
     audio *= np.exp(-age) * signal.lfilter(np.ones(rate // 400), rate // 400, sounds)
     return audio * 0.7 / np.abs(audio).max(), pitch
+
+
+def ladder_response(hz, cutoff_hz, feedback, stages):
+    """A ladder of four poles, heard after `stages` of them. It oscillates at a feedback of 4."""
+    stage = 1 + 1j * hz / cutoff_hz
+    return stage ** (4 - stages) / (stage**4 + feedback)
+
+
+def ladder_line(pitches, feedbacks, *, stages=4, cutoffs_hz=1200.0, step=1, rate=RATE):
+    """A note every 0.2 s from an additive saw, or square at a `step` of 2, through that ladder.
+
+    Returns the audio and the notes.
+    """
+    t, notes, parts = np.arange(round(0.15 * rate)) / rate, [], []
+    for pitch, feedback, cutoff_hz in np.broadcast(pitches, feedbacks, cutoffs_hz):
+        k = np.arange(1, int(rate / 2 / hertz(pitch)), step)
+        gains = ladder_response(k * hertz(pitch), cutoff_hz, feedback, stages) / k
+        note = (np.exp(2j * np.pi * hertz(pitch) * np.outer(t, k)) @ gains).imag
+        notes.append((0.2 * len(parts), 0.15, pitch))
+        parts.append(np.pad(note * signal.windows.tukey(len(t), 0.04), (0, round(0.05 * rate))))
+    audio = np.concatenate(parts)
+    return audio * 0.7 / np.abs(audio).max(), notes
+
+
+def mismatched_slide(crossfade_s):
+    """A slide at 0.1 s between two notes that agree in nothing."""
+    first, second = (
+        {"cutoff_hz": np.array([hz]), "q": np.array([q])} for hz, q in ((300.0, 1.0), (700.0, 3.0))
+    )
+    notes = [
+        LineNote(0.0, 0.2, 69.0, 0.1, 1.0, 1.0, 1.0, 0.2, 2.0, first),
+        LineNote(0.1, 0.1, 72.0, 0.7, 0.8, 0.5, 1.0, 0.4, 1.5, second, -3.0, 0.05, 3.0),
+    ]
+    return SynthLine(
+        RATE, notes, length=RATE // 4, filter="lowpass", hop=HOP, crossfade_s=crossfade_s
+    )
+
+
+def click_db(audio, start_s):
+    """How far the treble at a slide's start stands above the treble on either side."""
+    treble = abs(signal.sosfilt(signal.butter(6, 6000, "highpass", fs=RATE, output="sos"), audio))
+    edges = np.round((start_s + np.array([-0.07, 0, 0.015, 0.07])) * RATE).astype(int)
+    before, during, after, _ = np.maximum.reduceat(treble, edges)
+    return 20 * np.log10(during / max(before, after))

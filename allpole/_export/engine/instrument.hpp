@@ -27,6 +27,7 @@ class Instrument : public Panel<SynthSettings> {
 
   void reset() {
     voice_.reset(sample_rate_);
+    faded_samples_ = fade_samples_ = 0;
     reset_knobs(sample_rate_);
     release_all();
     rewind();
@@ -67,7 +68,7 @@ class Instrument : public Panel<SynthSettings> {
     for (std::size_t n = 0; n < frames; ++n) {
       if (advance_knobs()) voice_.set(settings());
       if (struck_.count > 0) strike();
-      const double y = std::clamp(flush(voice_()), -loudest, loudest);
+      const double y = std::clamp(flush(play()), -loudest, loudest);
       outputs[0][n] = outputs[1][n] = static_cast<Sample>(y);
     }
   }
@@ -80,6 +81,14 @@ class Instrument : public Panel<SynthSettings> {
     presses_.fill(0);
     struck_.count = holds_ = 0;
     voice_.release();
+  }
+
+  // The note before a slide plays on and fades out, so that no jump in the settings is heard.
+  double play() {
+    const double y = voice_();
+    if (faded_samples_ >= fade_samples_) return y;
+    const double done = faded_samples_++ / fade_samples_;
+    return blend(fading_(), y, done * done * (3 - 2 * done));
   }
 
   // This waits for all of a sample's events, so a key that is let go just then makes no slide.
@@ -98,6 +107,10 @@ class Instrument : public Panel<SynthSettings> {
       note.glide = {voice_.midi_pitch() - note.midi_pitch, settings().slide_ms / 1000, slide_curve};
       note.phase_cycles = voice_.phase_cycles();
     }
+    const bool slides = voice_.is_sounding() && note.glide.is_used();
+    if (slides) fading_ = voice_;
+    fade_samples_ = slides ? settings().crossfade_s * sample_rate_ : 0;
+    faded_samples_ = 0;
     voice_.start(note);
     key_ = struck_.key;
     holds_ = presses_[key_];
@@ -111,8 +124,8 @@ class Instrument : public Panel<SynthSettings> {
     int key = 0, velocity = 0, count = 0;
   };
 
-  Voice voice_;
-  double sample_rate_ = 0;
+  Voice voice_, fading_;
+  double sample_rate_ = 0, fade_samples_ = 0, faded_samples_ = 0;
   std::size_t step_ = 0;
   std::array<int, key_count> presses_{};
   Struck struck_;

@@ -38,7 +38,7 @@ struct Note {
 };
 
 struct SynthSettings {
-  double sample_rate = 48000, hop_samples = 1;
+  double sample_rate = 48000, hop_samples = 1, crossfade_s = 0;
   Table<Note> notes;
   // The rest are knobs. At these values, the notes sound as they were fitted.
   double patch = 0, cutoff_octaves = 0, resonance_percent = 100, decay_percent = 100;

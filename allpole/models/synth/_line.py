@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +26,7 @@ _RING_S = 0.25
 # A line is played into memory whole, and the note that is playing takes many times its own size.
 _LONGEST_SAMPLES = 2**29
 _LONGEST_NOTE_SAMPLES = 2**22
+_LONGEST_CROSSFADE_S = 1.0
 _MOST_NOTES = 100_000
 _MOST_CURVE_POINTS = 2**17
 _PITCH_LIMITS = (-24, 151)  # MIDI's range and two octaves: 2 Hz to 50 kHz.
@@ -94,18 +96,30 @@ class SynthLine(Model, torch.nn.Module):
     filter : {"lowpass", "biquad"}
     hop : int
         Samples between the values of a curve.
+    crossfade_s : float
+        How long the note before a slide plays on, fading out as the slide fades in. At 0 every
+        setting jumps to the new note's, which clicks unless they agree.
     """
 
     kind = "synth"
+    crossfade_s = 0.0  # For a line that was pickled without one.
 
     def __init__(
-        self, sample_rate: float, notes: Iterable[LineNote], *, length: int, filter: Any, hop: int
+        self,
+        sample_rate: float,
+        notes: Iterable[LineNote],
+        *,
+        length: int,
+        filter: Any,
+        hop: int,
+        crossfade_s: float = 0.0,
     ) -> None:
         super().__init__()
         self.synth = AcidSynth(sample_rate, filter=check_line_filter(filter), hop=hop)
         self.sample_rate = sample_rate
         self.notes = list(notes)
         self.length = length
+        self.crossfade_s = crossfade_s
 
     def __getattr__(self, name: str) -> Any:
         is_synths = name in ("filter", "hop")
@@ -119,6 +133,8 @@ class SynthLine(Model, torch.nn.Module):
             value = getattr(self.synth, name)
         elif name == "length":
             value = check_count(name, value)
+        elif name == "crossfade_s":
+            value = _check_crossfade(value)
         elif name == "notes":
             value = [LineNote(**note) if isinstance(note, dict) else note for note in value]
         if name not in ("filter", "hop"):
@@ -131,7 +147,7 @@ class SynthLine(Model, torch.nn.Module):
             | {"curves": {k: np.asarray(on_host(v)).tolist() for k, v in note.curves.items()}}
             for note in self.notes
         ]
-        names = ("sample_rate", "length", "filter", "hop")
+        names = ("sample_rate", "length", "filter", "hop", "crossfade_s")
         return {name: getattr(self, name) for name in names} | {"notes": notes}
 
     def forward(self, *, transpose_semitones: float = 0, cutoff_octaves: float = 0) -> Tensor:
@@ -149,15 +165,36 @@ class SynthLine(Model, torch.nn.Module):
         audio = torch.from_numpy(np.zeros(self.length))
         state: Any = None
         last_stop, last_loudness = -1, 0.0
+        edits = transpose_semitones, cutoff_octaves
+        before: tuple[LineNote, int, Any] | None = None
         for note, start, length in self._spans():
-            patch = self._patch(note, length, transpose_semitones, cutoff_octaves)
+            patch = self._patch(note, length, *edits)
             glide, loudness = glide_of(note), note.drive * note.level
             # The state is scaled to sound as loud through this note's gains.
             is_tied = glide is not None and start == last_stop and loudness != 0
             state = state * (last_loudness / loudness) if is_tied else None
-            audio[start : start + length], state = self.synth._play(patch, length, glide, state)
-            last_stop, last_loudness = start + length, loudness
+            played, next_state = self.synth._play(patch, length, glide, state)
+            if self.crossfade_s and before and glide is not None and start == last_stop:
+                self._fade_from(*before, edits, played)
+            audio[start : start + length] = played
+            before = (note, length, state) if length else before
+            state, last_stop, last_loudness = next_state, start + length, loudness
         return audio
+
+    def _fade_from(
+        self, note: LineNote, cut: int, state: Any, edits: tuple[float, float], played: Tensor
+    ) -> None:
+        """Mix into `played` what `note`, begun from `state`, would play after `cut` samples."""
+        samples = self.crossfade_s * self.sample_rate
+        count = min(math.ceil(samples), len(played))
+        length = min(cut + count, self._ringing_samples(note))
+        tail = self.synth._play(self._patch(note, length, *edits), length, glide_of(note), state)[0]
+        tail = torch.nn.functional.pad(tail, (0, cut + count - length))[cut:]
+        done = torch.arange(count, dtype=played.dtype, device=played.device) / samples
+        played[:count] = torch.lerp(tail, played[:count], done**2 * (3 - 2 * done))
+
+    def _ringing_samples(self, note: LineNote) -> int:
+        return round((note.duration_s + _RING_S) * self.sample_rate)
 
     def _spans(self) -> Iterator[tuple[LineNote, int, int]]:
         """Yield the notes in order, each with its first sample and how many it sounds for."""
@@ -165,8 +202,7 @@ class SynthLine(Model, torch.nn.Module):
         starts = [min(round(note.start_s * self.sample_rate), self.length) for note in notes]
         spans = itertools.pairwise([*starts, self.length])
         for note, (start, stop) in zip(notes, spans, strict=True):
-            length = min(stop - start, round((note.duration_s + _RING_S) * self.sample_rate))
-            yield note, start, length
+            yield note, start, min(stop - start, self._ringing_samples(note))
 
     def _patch(self, note: LineNote, length: int, semitones: float, octaves: float) -> Patch:
         if not _PITCH_LIMITS[0] <= note.midi_pitch + semitones <= _PITCH_LIMITS[1]:
@@ -189,6 +225,7 @@ class SynthLine(Model, torch.nn.Module):
             "filter": self.synth.filter,
             "length_samples": self.length,
             "hop_samples": self.synth.hop,
+            **({"crossfade_s": self.crossfade_s} if self.crossfade_s else {}),
             "notes": [
                 {name: getattr(note, name) for name in _BOUNDS}
                 | {name: value for name in _GLIDE_BOUNDS if (value := getattr(note, name))}
@@ -198,6 +235,8 @@ class SynthLine(Model, torch.nn.Module):
         }
 
     def _least_version(self) -> int:
+        if self.crossfade_s:
+            return 3
         return 1 + any(getattr(note, name) for note in self.notes for name in _GLIDE_BOUNDS)
 
     @classmethod
@@ -222,6 +261,8 @@ class SynthLine(Model, torch.nn.Module):
         length = fields.integer("length_samples", least=1, most=_LONGEST_SAMPLES)
         hop = fields.integer("hop_samples", least=1, most=_LONGEST_NOTE_SAMPLES)
         line = cls(sample_rate, notes, length=length, filter=filter, hop=hop)
+        if fields.has("crossfade_s"):
+            line.crossfade_s = fields.number("crossfade_s", least=0, most=_LONGEST_CROSSFADE_S)
         for note, _, sounding in line._spans():
             if sounding > _LONGEST_NOTE_SAMPLES:
                 raise ArgumentError(
@@ -229,6 +270,12 @@ class SynthLine(Model, torch.nn.Module):
                     f"limit is {_LONGEST_NOTE_SAMPLES:,}; shorten its duration_s"
                 )
         return line
+
+
+def _check_crossfade(value: Any) -> float:
+    if not isinstance(value, Real) or not 0 <= float(value) <= _LONGEST_CROSSFADE_S:
+        raise ArgumentError(f"crossfade_s is {value!r}; give 0 to {_LONGEST_CROSSFADE_S:g} seconds")
+    return float(value)
 
 
 def check_line_filter(filter: Any) -> Any:
