@@ -1,6 +1,7 @@
 """Matches the acid synth to a recorded bass line, note by note."""
 
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, NamedTuple
@@ -13,7 +14,9 @@ from allpole._errors import ArgumentError, ArgumentTypeError
 from allpole.fitting._effect import Monitor
 from allpole.fitting._stft_loss import STFTLoss
 from allpole.fitting.synth._batch import NoteBatch, group_by_length
-from allpole.fitting.synth._search import ROUGH_SHARE, polish, rough_in
+from allpole.fitting.synth._reading import FilterReading, Readings, read_filters
+from allpole.fitting.synth._search import ROUGH_SHARE, hold_resonance, polish, rough_in
+from allpole.fitting.synth._sharing import Trial, q_of, share_resonance
 from allpole.fitting.synth._take import Slot, Take, make_take
 from allpole.fitting.synth._verdict import judge_line, spectral_error_db
 from allpole.models.synth._encoder import SynthEncoder
@@ -27,7 +30,13 @@ _FIRST_KNOBS = {"phase_cycles": 0.0, "shape": 0.98, "decay": 0.3, "gain": 1.0, "
 _FIRST_CURVES = {"cutoff_hz": 1000.0, "q": 1.5, "low": 1.0, "band": 0.05, "high": 0.002}
 _FIRST_LEVEL_PER_RMS = 7.0
 _TIED_ENVELOPE = 2.0
+_CROSSFADE_S = 0.01
+_SHARING_SHARE = 0.25  # Of the other steps.
 _MASKED_RMS = 3e-6  # White noise at this level lies under the floor of `STFTLoss`.
+
+
+_Key = tuple[int, bool]
+"""A note's index, and whether it has the heard pitch in place of the given one."""
 
 
 class PitchCorrection(NamedTuple):
@@ -58,6 +67,9 @@ class SynthFit:
         The mean difference from the recording in third-octave bands, whatever its level.
     verdict, reason
         "close", "fair" or "poor" by that measure, and a sentence on why and what to try.
+    recorded_filters
+        For each note, the `cutoff_hz`, `q` and `slope_db_per_octave` that the recording's harmonics
+        show, or None if no low-pass explains them. The model's cutoff and Q can be far from these.
     """
 
     model: SynthLine
@@ -68,6 +80,7 @@ class SynthFit:
     spectral_error_db: float | None = None
     verdict: str | None = None
     reason: str = ""
+    recorded_filters: tuple[FilterReading | None, ...] = ()
 
     @property
     def mss(self) -> float:
@@ -98,7 +111,7 @@ def fit_synth(
     filter : {"lowpass", "biquad"}, optional
         The default is the low-pass. The free biquad matches more closely.
     steps : int
-        Gradient steps for each note.
+        Gradient steps for each note. Sharing a resonance takes up to half as many again.
     encoder : SynthEncoder, optional
         Take this network's prediction for each note, with no steps at all.
     progress : callable, optional
@@ -110,6 +123,7 @@ def fit_synth(
     else:
         _check_encoder(encoder, filter, sample_rate)
     take = make_take(audio, sample_rate, notes)
+    readings = read_filters(take)
     interrupted = False
     if encoder is None:
         hop = round(_CURVE_STEP_S * sample_rate)
@@ -117,10 +131,11 @@ def fit_synth(
         search = _Search(take, synth, steps, Monitor(progress))
         try:
             with torch.inference_mode(False), torch.enable_grad():
-                search.run()
+                search.run(readings)
         except KeyboardInterrupt:
             interrupted = True
         fitted, is_corrected = search.result()
+        fitted = [_hold_joins(*pair, hop) for pair in zip(fitted, take.slots, strict=True)]
     else:
         synth = encoder.synth
         fitted = [_predict(encoder, slot) for slot in take.slots]
@@ -129,6 +144,8 @@ def fit_synth(
     line = SynthLine(
         sample_rate, fitted, length=len(take.audio), filter=synth.filter, hop=synth.hop
     )
+    if any(slot.glide for slot in take.slots):
+        line.crossfade_s = _CROSSFADE_S
     corrections = tuple(
         PitchCorrection(note.start_s, slot.midi_pitch, note.midi_pitch)
         for slot, note, changed in zip(take.slots, fitted, is_corrected, strict=True)
@@ -141,14 +158,18 @@ def fit_synth(
     played = line()
     error_db = spectral_error_db(played.numpy(), take)
     doubts = ["The fit was stopped early; let it finish."] * interrupted + take.doubts
-    verdict = judge_line(error_db, doubts, synth.filter)
+    verdict = judge_line(error_db, doubts, synth.filter, readings.filters)
+    scores = _score(played, take)
     return SynthFit(
-        line, _score(played, take), corrections, remarks, interrupted, error_db, *verdict
+        line, scores, corrections, remarks, interrupted, error_db, *verdict, readings.filters
     )
 
 
 class _Search:
-    """Roughs in every note, at both pitches where there are two, then polishes the winners."""
+    """Roughs in every note, at both pitches where there are two, then polishes the winners.
+
+    Last, the notes that the recording plays with one resonance are given one Q.
+    """
 
     def __init__(self, take: Take, synth: AcidSynth, steps: int, monitor: Monitor) -> None:
         self._synth, self._steps, self._monitor = synth, steps, monitor
@@ -163,12 +184,18 @@ class _Search:
             if pitch is not None
         }
         self._losses = dict.fromkeys(self._notes, np.inf)
+        self._sharing_steps = math.ceil(_SHARING_SHARE * steps)
         self._done = 0.0
 
-    def run(self) -> None:
+    def run(self, readings: Readings) -> None:
         rough_steps = round(ROUGH_SHARE * self._steps)
         self._run_stage(rough_in, list(self._notes), rough_steps, "finding phases and pitches")
-        self._run_stage(polish, self._winners(), self._steps - rough_steps, "shaping the filter")
+        keys = self._winners()
+        self._run_stage(polish, keys, self._steps - rough_steps, "shaping the filter")
+        notes = [self._notes[key] for key in keys]
+        shared = share_resonance(notes, readings, partial(self._follow, keys))
+        self._notes.update(zip(keys, shared, strict=True))
+        self._advance(1.0, "sharing the resonance")
 
     def result(self) -> tuple[list[LineNote], list[bool]]:
         """Return the best notes so far, and whether each has the heard pitch."""
@@ -177,28 +204,44 @@ class _Search:
         scaled = [replace(note, level=note.level * self._scale) for note in notes]
         return scaled, [is_heard for _, is_heard in winners]
 
-    def _winners(self) -> list[tuple[int, bool]]:
+    def _winners(self) -> list[_Key]:
         return [
             (index, self._losses.get((index, True), np.inf) < self._losses[index, False])
             for index in range(len(self._slots))
         ]
 
     def _run_stage(
-        self, stage: Callable[..., None], keys: list[tuple[int, bool]], steps: int, words: str
+        self, stage: Callable[..., None], keys: list[_Key], steps: int, words: str
     ) -> None:
-        lengths = [len(self._slots[index].audio) for index, _ in keys]
-        for group in group_by_length(lengths):
-            members = [keys[i] for i in group]
-            targets = [self._slots[index].audio / self._scale for index, _ in members]
-            batch = NoteBatch(self._synth, [self._notes[key] for key in members], targets)
-            share = sum(lengths[i] for i in group) / sum(lengths) / self._steps
-            batch.after_step = partial(self._advance, share, words)
+        for batch, members in self._batches(keys, words):
             try:
                 stage(batch, steps)
             finally:
                 self._notes.update(zip(members, batch.notes(), strict=True))
                 if stage is rough_in:
                     self._losses.update(zip(members, batch.losses.tolist(), strict=True))
+
+    def _follow(self, keys: list[_Key], leaders: dict[int, LineNote]) -> dict[int, Trial]:
+        """Fit the notes with these indices anew, each at its leader's Q."""
+        trials: dict[int, Trial] = {}
+        for batch, members in self._batches([keys[i] for i in leaders], "sharing the resonance"):
+            indices, own_losses = [index for index, _ in members], batch.losses
+            knobs = [(q_of(leaders[index]), leaders[index].drive) for index in indices]
+            hold_resonance(batch, self._sharing_steps, *torch.tensor(knobs, dtype=torch.float64).T)
+            rises = (batch.losses / own_losses - 1).nan_to_num(math.inf).tolist()
+            trials.update(zip(indices, map(Trial, batch.notes(), rises), strict=True))
+        return trials
+
+    def _batches(self, keys: list[_Key], words: str) -> Iterator[tuple[NoteBatch, list[_Key]]]:
+        lengths = [len(self._slots[index].audio) for index, _ in keys]
+        for group in group_by_length(lengths) if keys else ():
+            members = [keys[i] for i in group]
+            targets = [self._slots[index].audio / self._scale for index, _ in members]
+            batch = NoteBatch(self._synth, [self._notes[key] for key in members], targets)
+            share = sum(lengths[i] for i in group) / sum(lengths)
+            step = share / (self._steps + self._sharing_steps)
+            batch.after_step = partial(self._advance, step, words)
+            yield batch, members
 
     def _advance(self, share: float, words: str) -> None:
         self._done += share
@@ -210,6 +253,20 @@ class _Search:
         # A tied note's envelope is still open when the next one takes over.
         slot = slot._replace(duration_s=slot.duration_s * (_TIED_ENVELOPE if slot.is_tied else 1))
         return _make_note(self._synth, slot, midi_pitch, curves, **_FIRST_KNOBS, level=level)
+
+
+def _hold_joins(note: LineNote, slot: Slot, hop: int) -> LineNote:
+    """Hold the curves still on both sides of a slide's start.
+
+    A note is fitted alone, so its first and last points imitate the cut, and not the sound.
+    """
+    last = max(len(slot.audio) // hop - 1, 0) if slot.is_tied else None
+    first = round(_CROSSFADE_S / _CURVE_STEP_S) if slot.glide else 0
+    curves = {
+        name: curve.take(np.arange(len(curve)).clip(first, last), mode="clip")
+        for name, curve in note.curves.items()
+    }
+    return replace(note, curves=curves)
 
 
 def _make_note(

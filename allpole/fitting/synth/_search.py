@@ -15,12 +15,15 @@ from allpole.models.synth._module import cutoff_range_hz
 
 ROUGH_SHARE = 0.4
 """The share of the steps that `rough_in` should take."""
+SIMILAR_Q = 1.5
+"""Two Qs within this factor imitate a sound in the same way, with about the same drive."""
 
 _RESONANT_START = {"q": 6.0, "drive": 1.5, "low": 1.0, "band": 0.05, "high": 0.002}
 _CUTOFFS = 5
 _PHASES = 16
 _SHAPES = (0.0, 0.6, 0.9, 1.0)
 _DURATION_FACTORS = (0.7, 0.85, 0.95, 1.05, 1.15, 1.4)
+_OUTLASTING = 1.5
 _CUTOFF_SPACING = math.log(2) / 5
 _PATH_WINDOW_HOPS = 4
 _PATH_POWER_FLOOR = 1e-8
@@ -67,6 +70,24 @@ def polish(batch: NoteBatch, steps: int) -> None:
     batch.descend(steps - steps // 2 - steps // 4, rate=0.04, blur_rows=1)
 
 
+def hold_resonance(batch: NoteBatch, steps: int, qs: Tensor, drives: Tensor) -> None:
+    """Hold each note at one of `qs`, even if that is for the worse, and fit the rest anew.
+
+    A note whose Q moves far starts from the drive that suits the new one.
+    """
+    own = batch.values["q"]
+    is_near = (own.median(1).values - qs.log()).abs() < math.log(SIMILAR_Q)
+    drive = batch.values["drive"].where(is_near, drives.log())
+    del batch.limits["q"]
+    batch.losses = torch.full_like(batch.losses, math.inf)
+    batch.try_out([{"q": qs.log()[:, None].expand_as(own), "drive": drive}], match_level=True)
+    _search_cutoff_path(batch)
+    _lock_waveforms(batch)
+    batch.descend(steps // 2, rate=0.12, blur_rows=3)
+    _lock_waveforms(batch)
+    batch.descend(steps - steps // 2, rate=0.04, blur_rows=1)
+
+
 def _search_phase(batch: NoteBatch) -> None:
     phase = batch.values["middle_phase"]
     batch.try_out({"middle_phase": phase + k / _PHASES} for k in range(1, _PHASES))
@@ -85,7 +106,12 @@ def _search_shape(batch: NoteBatch) -> None:
 
 def _search_duration(batch: NoteBatch) -> None:
     duration_s, room_s = batch.values["duration_s"], batch.lengths / batch.synth.sample_rate
-    batch.try_out({"duration_s": room_s.minimum(duration_s * k)} for k in _DURATION_FACTORS)
+    # A tied note's envelope outlasts it. If it closed, there would be a gap before the slide.
+    is_tied = duration_s > _OUTLASTING * room_s
+    batch.try_out(
+        {"duration_s": duration_s.where(is_tied, room_s.minimum(duration_s * k))}
+        for k in _DURATION_FACTORS
+    )
 
 
 @torch.no_grad()

@@ -1,11 +1,13 @@
 """How closely a fitted line matches, by a measure that the recording's level does not change."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, signal
 
 from allpole.fitting._verdict import continued
+from allpole.fitting.synth._reading import FilterReading
 from allpole.fitting.synth._take import Take
 
 CLOSE_DB, POOR_DB = 2.0, 5.0
@@ -17,8 +19,22 @@ _RANGE_DB = 60.0
 _ABOVE_HISS = 4.0  # In power.
 
 
+class BandErrors(NamedTuple):
+    """The synth's level over the recording's by frame and band, or NaN where neither sounds."""
+
+    seconds: np.ndarray
+    edges_hz: np.ndarray
+    differences_db: np.ndarray
+
+
 def spectral_error_db(played: np.ndarray, take: Take) -> float:
-    """Return the mean difference in level, over the bands and frames where either one sounds.
+    """Return the mean difference in level, over the bands and frames where either one sounds."""
+    differences_db = band_errors(played, take).differences_db
+    return float(np.nansum(abs(differences_db)) / max(np.isfinite(differences_db).sum(), 1))
+
+
+def band_errors(played: np.ndarray, take: Take) -> BandErrors:
+    """Compare the two in third-octave bands.
 
     A band sounds if it is within 60 dB of the recording's loudest, and above its hiss.
     """
@@ -37,12 +53,18 @@ def spectral_error_db(played: np.ndarray, take: Take) -> float:
     wanted, got = band_powers(take.audio), band_powers(played)
     hiss = take.hiss**2 * (window @ window) * np.diff(edges)[1:]
     floor = np.maximum(wanted.max() * 10 ** (-_RANGE_DB / 10), _ABOVE_HISS * hiss)
-    differences_db = 10 * np.log10(np.maximum(wanted, floor) / np.maximum(got, floor))
-    sounds = np.maximum(wanted, got) > floor
-    return float(abs(differences_db).sum() / max(sounds.sum(), 1))
+    differences_db = 10 * np.log10(np.maximum(got, floor) / np.maximum(wanted, floor))
+    differences_db[np.maximum(wanted, got) <= floor] = np.nan
+    seconds = (np.arange(len(wanted)) - 1) * (size // 2) / take.sample_rate
+    return BandErrors(seconds, edges[1:] / _FRAME_S, differences_db)
 
 
-def judge_line(error_db: float, doubts: Sequence[str], filter: str) -> tuple[str, str]:
+def judge_line(
+    error_db: float,
+    doubts: Sequence[str],
+    filter: str,
+    recorded: Sequence[FilterReading | None] = (),
+) -> tuple[str, str]:
     """Return the verdict, and a sentence on why and what to try."""
     error = f"The spectra differ by {error_db:.1f} dB on average"
     verdict = "fair" if error_db <= POOR_DB else "poor"
@@ -50,8 +72,13 @@ def judge_line(error_db: float, doubts: Sequence[str], filter: str) -> tuple[str
         return verdict, f"{error}, {'but' if error_db < CLOSE_DB else 'and'} {continued(doubts[0])}"
     if error_db < CLOSE_DB:
         return "close", f"{error} and every note is followed, so try playing it."
+    # Harmonics that a low-pass explains are those of one dry voice, however poor the match.
+    is_one_voice = sum(reading is not None for reading in recorded) > len(recorded) / 2
     if filter == "lowpass" and verdict == "fair":
         return verdict, f"{error}, so the tone is only similar; try --filter biquad."
+    if is_one_voice:
+        mend = "try --filter biquad" if filter == "lowpass" else "--plot shows in which bands"
+        return verdict, f"{error}, so the synth lacks something in this tone; {mend}."
     return verdict, (
         f"{error}, so the synth lacks something in this sound; check that it is one dry voice, "
         "without chords, noise or echo, and give its notes with --notes."

@@ -177,6 +177,30 @@ def test_the_command_reports_the_loss_of_what_render_plays(folder, capsys, recor
     assert (folder / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_report_fits_one_screen_and_the_details_hold_the_rest(folder, capsys):
+    # Two wrong pitches, a chord, a note that is too high, one that is too late and one missing.
+    rows = ["0,0.2,57", "0.001,0.2,60", "0.25,0.2,40", "0.3,0.1,127", "9,0.1,40"]
+    (folder / "notes.csv").write_text("\n".join(["start_s,duration_s,midi_pitch", *rows]))
+    command = "fit synth bass.wav --notes notes.csv -o line.json --steps 2"
+    assert main(command.split()) == 0
+    short = capsys.readouterr().out
+    assert short.startswith("Verdict: ")
+    assert sum(len(line) // 101 + 1 for line in short.splitlines()) <= 24
+    for words in (
+        "Corrected the pitch of 2 notes.",
+        "Left out",
+        "Cutoff",
+        "Resonance",
+        "--details",
+    ):
+        assert words in short
+    assert main([*command.split(), "--details"]) == 0
+    long = capsys.readouterr().out
+    for words in ("Corrected the pitch at 0.250 s", "cutoff_hz", "Mean MSS"):
+        assert words in long
+        assert words not in short
+
+
 def test_an_interrupted_fit_saves_the_best_so_far(folder, capsys, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt

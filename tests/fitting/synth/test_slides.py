@@ -6,11 +6,21 @@ import numpy as np
 import pytest
 import torch
 
+from allpole import AllpoleError
 from allpole.fitting import fit_synth
 from allpole.fitting.synth._take import make_take
-from allpole.fitting.synth._verdict import spectral_error_db
+from allpole.fitting.synth._verdict import band_errors, spectral_error_db
 from allpole.models import AcidSynth, LineNote, Patch, SynthLine, load, save
-from support.synth_lines import HOP, RATE, foreign_line, hertz, known_line, sliding_line
+from support.synth_lines import (
+    HOP,
+    RATE,
+    click_db,
+    foreign_line,
+    hertz,
+    known_line,
+    mismatched_slide,
+    sliding_line,
+)
 
 # The second and the fourth note overlap the one before, and so slide.
 NOTES = [(0.02, 0.27, 45), (0.27, 0.25, 52), (0.6, 0.27, 48), (0.85, 0.3, 43)]
@@ -57,6 +67,36 @@ def test_only_a_line_with_a_glide_is_saved_as_version_2(tmp_path):
         np.testing.assert_allclose(load(tmp_path / "line.json")(), line(), atol=1e-12)
 
 
+@pytest.mark.parametrize("semitones", [0, 5])
+def test_a_crossfade_takes_the_click_out_of_a_slide_and_changes_nothing_else(semitones):
+    cut, faded = (mismatched_slide(s)(transpose_semitones=semitones).numpy() for s in (0, 0.01))
+    assert click_db(cut, 0.1) > 10
+    assert click_db(faded, 0.1) < 1
+    changed = np.flatnonzero(cut != faded)
+    assert (changed[0], changed[-1]) == (0.1 * RATE, 0.11 * RATE - 1)
+
+
+def test_a_crossfade_leaves_notes_that_do_not_slide_alone():
+    line = mismatched_slide(0)
+    line.notes[1].glide_s = 0
+    before, line.crossfade_s = line(), 0.01
+    assert torch.equal(line(), before)
+
+
+def test_a_crossfade_is_kept_in_the_settings_and_saved_as_version_3(tmp_path):
+    line = mismatched_slide(0.01)
+    save(line, tmp_path / "line.json")
+    assert json.loads((tmp_path / "line.json").read_text())["version"] == 3
+    for again in (load(tmp_path / "line.json"), SynthLine(**line.settings())):
+        np.testing.assert_allclose(again(), line(), atol=1e-12)
+
+
+@pytest.mark.parametrize("value", [-0.01, 2, np.nan, "long"])
+def test_a_crossfade_out_of_range_is_refused(value):
+    with pytest.raises(AllpoleError, match="give 0 to 1 seconds"):
+        mismatched_slide(value)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "time_s", "notes"),
@@ -68,6 +108,9 @@ def test_another_oscillators_slides_are_tracked_within_20_cents(shape, time_s, n
     assert [note.glide_s > 0 for note in fit.model.notes] == [False, True, False, True]
     assert "Fitted a slide into 2 notes." in fit.remarks
     assert np.nanmax(abs(pitch_of(fit.model) - pitch)) < 0.2
+    played = fit.model().numpy()
+    for note in fit.model.notes[1::2]:
+        assert click_db(played, note.start_s) < 3
 
 
 @pytest.mark.slow
@@ -96,3 +139,10 @@ def test_the_spectral_error_counts_decibels_at_any_level():
     assert error_db(1, audio) == 0
     assert 2.5 < error_db(1, audio * 10 ** (3 / 20)) <= 3  # Less where a band meets the floor.
     assert error_db(1e-3, np.roll(audio, 500)) == pytest.approx(error_db(1, np.roll(audio, 500)))
+
+
+def test_a_synth_that_is_too_loud_has_positive_band_errors():
+    audio = known_line()().numpy()
+    errors = band_errors(2 * audio, make_take(audio, RATE, None))
+    assert np.nanmedian(errors.differences_db) == pytest.approx(6.02, abs=0.01)
+    assert errors.differences_db.shape == (len(errors.seconds), len(errors.edges_hz) - 1)
