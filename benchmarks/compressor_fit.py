@@ -9,6 +9,8 @@ status is 1 if a target is missed.
 
 import math
 import tempfile
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -26,7 +28,15 @@ from _effects import (
     run_fit,
     simulate,
 )
-from _measure import finish, hardware, make_parser, print_columns, print_table, run_python
+from _measure import (
+    finish,
+    hardware,
+    make_parser,
+    print_columns,
+    print_table,
+    run_python,
+    time_in_turn,
+)
 from allpole.cli import main as run_allpole
 from allpole.fitting import fit_compressor
 from allpole.models import Compressor, save
@@ -95,6 +105,21 @@ def measure_recordings(pairs: Pairs) -> Outcome:
     return reports, misses
 
 
+def measure_against_release(pairs: Pairs, scratch: Path) -> Outcome:
+    """Time `fit_compressor` in turn with that of the last release, with the kernels compiled."""
+    from revision import OTHER_NAME, RELEASE, import_revision
+
+    import_revision(RELEASE, scratch)
+    fits = {"now": fit_compressor, RELEASE: import_module(f"{OTHER_NAME}.fitting").fit_compressor}
+    columns: dict[str, dict[str, float]] = {}
+    for name, files in pairs.items():
+        (dry, rate), (wet, _) = map(soundfile.read, files)
+        calls = {label: partial(fit, dry.T, wet.T, rate) for label, fit in fits.items()}
+        columns[name] = time_in_turn(calls, rounds=1)
+    print_columns("fit_compressor, s", columns)
+    return columns, [f"{name} time" for name, s in columns.items() if s["now"] > s[RELEASE]]
+
+
 def measure_formats(folder: Path, scratch: Path) -> Outcome:
     model, output = scratch / "apply.json", scratch / "output.wav"
     save(Compressor(44100, threshold_db=-30, ratio=4, highpass_hz=10, taps=[0.6, 0.4]), model)
@@ -144,9 +169,9 @@ def main() -> None:
     parser.add_argument(
         "--only",
         nargs="+",
-        choices=[*USUAL_PARTS, "paper-form", "long"],
+        choices=[*USUAL_PARTS, "paper-form", "release", "long"],
         default=USUAL_PARTS,
-        help="the tables to make; paper-form and long (Linux) are extra",
+        help="the tables to make; paper-form, release and long (Linux) are extra",
     )
     args = parser.parse_args()
     pairs = find_pairs(args.data / "compressor")
@@ -159,6 +184,7 @@ def main() -> None:
             "recordings": lambda: measure_recordings(pairs),
             "formats": lambda: measure_formats(args.data / "formats", scratch),
             "paper-form": lambda: (fit_paper_form(fit_compressor, pairs), []),
+            "release": lambda: measure_against_release(pairs, scratch),
             "long": lambda: measure_long_take(next(iter(pairs.values())), scratch),
         }
         tables = {name: parts[name]() for name in args.only}
