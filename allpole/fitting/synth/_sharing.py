@@ -10,10 +10,8 @@ from allpole.fitting.synth._reading import Readings
 from allpole.fitting.synth._search import SIMILAR_Q
 from allpole.models.synth._line import LineNote
 
-# A note keeps its own Q if its loss would rise by more than this share. That is the only evidence
-# where its harmonics cannot be read, and otherwise a guard against misreading them.
-_MOST_RISE_IF_UNREAD, _MOST_RISE = 0.1, 0.5
-_SLIGHT_RISE = 0.05
+# Shares by which a note's loss may rise. The larger is only a guard against a misreading.
+_SLIGHT_RISE, _MOST_RISE = 0.05, 0.5
 
 
 class Trial(NamedTuple):
@@ -59,9 +57,12 @@ def share_resonance(
             trials |= {index: retrials[index] for index in indices}
 
     shared = list(notes)
-    for index, (note, rise) in trials.items():
-        if rise <= (_MOST_RISE if readings.filters[index] else _MOST_RISE_IF_UNREAD):
-            shared[index] = note
+    for members in map(set, groups.values()):
+        for index in members:
+            # Neighbours that read alike show a knob at rest. Notes apart may agree by chance.
+            is_shown = readings.filters[index] and members & {index - 1, index + 1}
+            if trials[index].rise <= (_MOST_RISE if is_shown else _SLIGHT_RISE):
+                shared[index] = trials[index].note
     return shared
 
 

@@ -66,7 +66,7 @@ def test_notes_too_short_or_too_high_are_not_read():
     assert read(audio, [(0, 0.01, 36), notes[1]]).filters == (None, None)
 
 
-def share(own_qs, rise, *, is_read=True):
+def share(own_qs, rise, *, is_read=True, group=None):
     """Return the notes' Qs, where `rise(own, shared)` stands for a fit and the recording has 5."""
     note = known_line().notes[0]
     notes = [replace(note, curves={"q": np.array([q])}) for q in own_qs]
@@ -75,7 +75,9 @@ def share(own_qs, rise, *, is_read=True):
     def follow(leaders):
         return {i: Trial(one, rise(own_qs[i], q_of(one))) for i, one in leaders.items()}
 
-    shared = share_resonance(notes, Readings(filters, {5: list(range(len(notes)))}), follow)
+    shared = share_resonance(
+        notes, Readings(filters, {5: group or list(range(len(notes)))}), follow
+    )
     return [q_of(note) for note in shared]
 
 
@@ -94,6 +96,11 @@ def test_a_note_keeps_its_own_q_if_its_loss_shows_a_change(rise, is_read, q):
         q,
         5,
     ]
+
+
+@pytest.mark.parametrize(("rise", "q"), [(0.02, 5), (0.3, 1)])
+def test_notes_apart_share_only_if_it_costs_little(rise, q):
+    assert share([5, 2, 1], lambda own, shared: rise * (own != shared), group=[0, 2]) == [5, 2, q]
 
 
 @pytest.mark.slow
