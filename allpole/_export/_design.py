@@ -109,4 +109,5 @@ def _line(fields: dict[str, Any]) -> dict[str, Any]:
             )
         )
         last_end_s = note["start_s"] + note["duration_s"]
-    return {"hop_samples": fields["hop_samples"], "notes": notes}
+    timing = {name: fields[name] for name in ("hop_samples", "crossfade_s") if name in fields}
+    return timing | {"notes": notes}
