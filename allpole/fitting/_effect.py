@@ -5,7 +5,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -86,8 +86,8 @@ class EffectFit:
     measured: dict[str, float | None] | None = None
     covered_db: tuple[float, float] | None = None
     channel_esrs: tuple[float | None, ...] = ()
-    error_by_level: dict[int, float] = field(default_factory=dict)
-    error_by_band: dict[int, float] = field(default_factory=dict)
+    error_by_level: dict[int, float] | None = None
+    error_by_band: dict[int, float] | None = None
     gain_error_db: float | None = None
 
     @property

@@ -99,8 +99,8 @@ def run(args: argparse.Namespace) -> int:
         "esr_percent": _percent(fit.fitted_esr, fit.holdout_esr),
         "plain_gain_esr_percent": _percent(fit.gain_fitted_esr, fit.gain_holdout_esr),
         "channel_esr_percent": [esr and 100 * esr for esr in fit.channel_esrs],
-        "error_by_level_percent": {db: 100 * esr for db, esr in fit.error_by_level.items()},
-        "error_by_band_percent": {hz: 100 * esr for hz, esr in fit.error_by_band.items()},
+        "error_by_level_percent": _each_in_percent(fit.error_by_level),
+        "error_by_band_percent": _each_in_percent(fit.error_by_band),
         "gain_error_db": fit.gain_error_db,
         "latency_samples": fit.latency_samples,
         "remarks": fit.remarks,
@@ -126,6 +126,10 @@ def _parameters(model: Any) -> dict[str, Any]:
         settings["most_drift_cycles"] = np.abs(model.drift_cycles).max()
     tables = ("sweep_hz", "drift_cycles", "drift_step_s")
     return {name: value for name, value in settings.items() if name not in tables}
+
+
+def _each_in_percent(esrs: dict[int, float] | None) -> dict[int, float]:
+    return {place: 100 * esr for place, esr in (esrs or {}).items()}
 
 
 def _percent(fitted: float | None, holdout: float | None) -> dict[str, float | None]:

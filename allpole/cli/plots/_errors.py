@@ -10,7 +10,7 @@ _LEAST_PERCENT = 1e-3
 
 
 def draw_errors(by_level: Axes, by_band: Axes, fit: EffectFit) -> None:
-    levels, bands = fit.error_by_level, fit.error_by_band
+    levels, bands = fit.error_by_level or {}, fit.error_by_band or {}
     names = [f"{hz // 1000}k" if hz >= 1000 else str(hz) for hz in bands]
     by_level.bar(
         list(levels), [100 * esr for esr in levels.values()], 0.8 * LEVEL_STEP_DB, color="C3"

@@ -114,9 +114,9 @@ def test_a_channel_that_was_not_fitted_is_not_vouched_for():
 
 def test_a_large_error_is_given_no_cause():
     dry = music(1)
-    fit = fit_compressor(dry, np.tanh(300 * device(dry, **DESIGNS["peak"])), RATE, form="paper")
+    fit = fit_compressor(dry, hissing(device(dry, **DESIGNS["peak"]), 0.01), RATE, form="paper")
     assert fit.holdout_esr > 0.01
-    assert "distort" not in fit.reason
+    assert "its cause is unknown" in fit.reason
 
 
 def test_the_probe_has_bass_in_its_held_out_quarter():
