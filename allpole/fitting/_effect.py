@@ -16,7 +16,7 @@ from allpole._core.extras import is_installed
 from allpole._core.operands import check_count
 from allpole._errors import ArgumentError
 from allpole.fitting._residual import inspect
-from allpole.fitting._verdict import CLOSE_ESR, Findings, find_flaws, judge_effect
+from allpole.fitting._verdict import CLOSE_ESR, Findings, continued, find_flaws, judge_effect
 from allpole.fitting.recordings._pair import Pair, make_pair
 from allpole.fitting.recordings._take import as_take, list_channels
 from allpole.models._file import converted
@@ -226,10 +226,11 @@ def _assess(
             f"The clone was not fitted to channel {unfitted} of the wet recording, and may be "
             "wrong there; record a dry channel for each wet one."
         )
-    if interrupted:
-        doubts.insert(0, "The fit was stopped early; let it finish.")
-    else:
-        doubts[:0] = _doubt_the_effect(model.kind, esrs[0], gain_esrs[0])
+    causes = _doubt_the_effect(model.kind, esrs[0], gain_esrs[0])
+    causes = ["The fit was stopped early; let it finish."] if interrupted else causes
+    if causes and findings.cause is None:  # The other doubts explain no error.
+        findings = findings._replace(cause=f", and {continued(causes[0])}")
+    doubts[:0] = causes
     if not doubts and (esrs[1] or esrs[0] or 0) < CLOSE_ESR:
         doubts = find_flaws(esrs, gain_esrs, residual)
     verdict, reason = judge_effect(esrs, channel_esrs, doubts, findings)

@@ -74,8 +74,6 @@ def judge_effect(
     error = f"The {part} error is {percent(esr)}"
     if findings.is_other_effect or not esr < CLOSE_ESR:
         verdict = "fair" if esr <= POOR_ESR and not findings.is_other_effect else "poor"
-        if findings.cause is None and doubts:
-            return verdict, f"{error}, and {continued(doubts[0])}"
         return verdict, f"{error}{findings.cause or findings.advice}"
     if doubts:
         return "fair", f"{error}, but {continued(doubts[0])}"

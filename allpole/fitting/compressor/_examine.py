@@ -56,7 +56,7 @@ def examine(
     is_timid = threshold_db is None or high_db < threshold_db + _MARGIN_DB + model.knee_db / 4
     doubts, residual = [_LOUD_DOUBT] * bool(is_timid), inspect(pair, output, (low_db, high_db))
     # An exact clone hides nothing, and one that is plainly wrong needs no further doubt.
-    if not doubts and _EXACT_ESR < residual.structured < CLOSE_ESR:
+    if not doubts and residual.structured > _EXACT_ESR and (esrs[1] or esrs[0] or 0) < CLOSE_ESR:
         doubts = _blind_spots(model, pair, residual.structured, high_db)
     covered = low_db, high_db
     return Findings(_ADVICE, doubts, measured=measured, covered_db=covered, residual=residual)

@@ -20,6 +20,7 @@ WARM_UP_S = 0.1  # A recording may begin with the device already compressing.
 
 _EXCERPT_SAMPLES = 2**19
 _THIN_RATE_HZ = 6000
+_LEAST_OFFSET = 0.02  # Of the error of a plain gain.
 _EXACT_ESR = 1e-14
 _STEPS_BEFORE_GIVING_UP = 2
 _STEPS_OF_HOPE = 4  # A descent goes on if so many more steps like its last would reach its goal.
@@ -72,7 +73,10 @@ class Excerpt:
         c = coefficients(np, to_settings(design, design.arrays, inverted=False), rate, rate)
         toned = np.sign(pair.gain) * tone(allpole, c, dry, CompressorState())[0][:, lead:]
         dry, toned, wet = (each[:, : wet.shape[1] : stride].copy() for each in (dry, toned, wet))
-        wet -= (wet - abs(pair.gain) * toned).mean(-1, keepdims=True) * design.has("tone")
+        # No DC blocker can follow, so take any offset away, unless it may be the music's own.
+        rest = wet - abs(pair.gain) * toned
+        offset = rest.mean(-1, keepdims=True)
+        wet -= offset * (abs(offset) > _LEAST_OFFSET * rest.std(-1, keepdims=True))
         thin = replace(pair, sample_rate=rate / stride, dry_channels=dry, wet_channels=wet)
         return Excerpt(thin, (0, (first - begin) // stride, wet.shape[1]), toned)
 

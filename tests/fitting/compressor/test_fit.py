@@ -82,6 +82,12 @@ def test_half_a_sample_of_latency_goes_into_the_taps():
     assert esr(fit.model.render(torch.tensor(x)).detach(), y) < 1e-5
 
 
+def test_an_offset_in_the_wet_take_does_not_hide_the_design():
+    x = plucks(1.6, 44100)
+    found = fit_compressor(x, compress(x, FF_C, 44100) + 0.05, 44100).model.settings()
+    assert {name: found[name] for name in FF_C} == pytest.approx(FF_C, rel=0.01, abs=0.01)
+
+
 def test_the_held_out_part_is_not_fitted():
     x, y = plucks(), compress(plucks())
     y[12000:] *= 2
