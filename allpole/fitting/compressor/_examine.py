@@ -24,6 +24,10 @@ _ADVICE = (
     ", and its cause is unknown; switch off whatever else the device does, and record the signal "
     "of allpole probe compressor."
 )
+_LINK_DOUBT = (
+    "The channels are copies of each other, so the take cannot show how the device links them; for "
+    "stereo audio, record the signal of allpole probe compressor --stereo."
+)
 _SLOW_DOUBT = (
     "The clone's gain moves too slowly for this take to show where it settles; record a longer "
     "one, with long loud and quiet passages."
@@ -58,6 +62,7 @@ def examine(
     # An exact clone hides nothing, and one that is plainly wrong needs no further doubt.
     if not doubts and residual.structured > _EXACT_ESR and (esrs[1] or esrs[0] or 0) < CLOSE_ESR:
         doubts = _blind_spots(model, pair, residual.structured, high_db)
+    doubts += [_LINK_DOUBT] * pair.is_dual_mono
     covered = low_db, high_db
     return Findings(_ADVICE, doubts, measured=measured, covered_db=covered, residual=residual)
 

@@ -45,7 +45,7 @@ _WORTH_A_LAG = 0.9  # A lead or a look-ahead makes the model lag behind the reco
 _WORTH = {"mix": 0.7, "sidechain": 0.7, "slow": 0.85, "lookahead": _WORTH_A_LAG}
 _UNNOTICED = 0.998
 _NEGLIGIBLE_ESR = 3e-7  # 65 dB down: a further part would only fit rounding or a resampler.
-_THINNING_ESR = 3e-5  # Thinning may cause this much error in the right design.
+_THINNING_ESR = 1e-3  # Thinning skips peaks, and may leave the right design this much error.
 _UNRELATED_ESR = 0.5
 _OPENING_FROM_REST = 4.0  # Times the error elsewhere.
 _HIGHEST_RAISE_DB, _RAISE_STEP_DB = 128.0, 0.125
@@ -190,6 +190,8 @@ class _Search:
                 goal = math.inf if rival is close[0] else self.best.cost
                 end = self._descend(rival.with_tone_of(toned), _STEPS, goal=goal)
                 self._rank([self.best, end], 1)
+        if self._form == "default" and self.best.cost < close[0].cost / 2:
+            self.add_curve()  # The error of thinning may have hidden these.
 
     def check_related(self) -> None:
         """Two passages of one song can share enough, such as a drum loop, to line up."""

@@ -46,6 +46,8 @@ class Pair:
         sound of their own: neither silence nor a copy of a fitted channel at the same level.
     lead
         The row of `dry_channels` and `wet_channels` that is `dry` and `wet`.
+    is_dual_mono
+        Whether both recordings have several channels with sound, but only copies of one.
     """
 
     dry: np.ndarray
@@ -60,6 +62,7 @@ class Pair:
     wet_channels: np.ndarray
     unfitted_channels: tuple[int, ...] = ()
     lead: int = 0
+    is_dual_mono: bool = False
 
 
 def make_pair(dry: Take, wet: Take, holdout: float, *, every_channel: bool = False) -> Pair:
@@ -126,7 +129,13 @@ def make_pair(dry: Take, wet: Take, holdout: float, *, every_channel: bool = Fal
     unfitted, lead = unfitted_channels(wet, rows), rows.index(lead)
     x, y = (each[lead] for each in channels)
     gain = _plain_gain(x[fitted], y[fitted], notes)
-    return Pair(x, y, rate, start, split, latency, gain, tuple(notes), *channels, unfitted, lead)
+    is_dual_mono = len(rows) == 1 and not unfitted and all(map(_has_channels, (dry, wet)))
+    details = unfitted, lead, is_dual_mono
+    return Pair(x, y, rate, start, split, latency, gain, tuple(notes), *channels, *details)
+
+
+def _has_channels(take: Take) -> bool:
+    return sum(not is_silent(row) for row in take.samples) > 1
 
 
 def _usable_part(take: Take, rate: float, notes: list[str]) -> Take:

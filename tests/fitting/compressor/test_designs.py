@@ -112,6 +112,14 @@ def test_a_channel_that_was_not_fitted_is_not_vouched_for():
     assert "not fitted to channel 2" in fit.reason
 
 
+def test_two_equal_channels_cannot_vouch_for_the_link():
+    dry = np.repeat(music(1), 2, 0)
+    fit = fit_compressor(dry, device(dry, **DESIGNS["maximum"]), RATE)
+    assert fit.holdout_esr < 1e-6
+    assert fit.verdict == "fair"
+    assert "how the device links them" in fit.reason
+
+
 def test_a_large_error_is_given_no_cause():
     dry = music(1)
     fit = fit_compressor(dry, hissing(device(dry, **DESIGNS["peak"]), 0.01), RATE, form="paper")
