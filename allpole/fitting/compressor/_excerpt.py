@@ -125,7 +125,7 @@ class Excerpt:
                     problem,
                     vector.start,
                     max_steps=max_steps,
-                    tolerance=3e-3,
+                    tolerance=1e-3,
                     on_step=watch,
                     **limits,
                 )

@@ -41,8 +41,8 @@ _LAST_TAP_PENALTY = 2e-2  # Of the error that remains.
 _SLOW_TIME_FACTORS = ((3.0, 5.0), (10.0, 1.0))
 _WORTH_KEEPING = 0.97  # A further part must cut the error by 3%.
 _WORTH_A_LAG = 0.9  # A lead or a look-ahead makes the model lag behind the recording.
-# A mix can pass for a ratio, and a side chain or a second smoother for one take's own quirks.
-_WORTH = {"mix": 0.7, "sidechain": 0.7, "slow": 0.85, "lookahead": _WORTH_A_LAG}
+# A mix can pass for a ratio, and a side chain for one take's own quirks.
+_WORTH = {"mix": 0.7, "sidechain": 0.7, "lookahead": _WORTH_A_LAG}
 _UNNOTICED = 0.998
 _NEGLIGIBLE_ESR = 3e-7  # 65 dB down: a further part would only fit rounding or a resampler.
 _THINNING_ESR = 1e-3  # Thinning skips peaks, and may leave the right design this much error.
