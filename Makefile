@@ -50,7 +50,7 @@ pictures: .venv/installed
 
 # A script fails if it misses a target, and the others still run.
 bench: .venv-bench/installed
-	status=0; for name in kernels peers drop_ins calls steps cliffs svf_and_delays plugins revision; do \
+	status=0; for name in kernels peers drop_ins calls steps cliffs svf_and_delays phaser_step plugins revision; do \
 		.venv-bench/bin/python benchmarks/$$name.py --json benchmarks/results/$$name.json || status=1; \
 	done; exit $$status
 

@@ -22,6 +22,7 @@ _TRAINING_OPTIONS = {
     "learning_rate": (float, 3e-3, "the schedule's peak"),
     "holdout": (float, 0.2, "the share of the notes kept for validation"),
     "generated_share": (float, None, "the share of each batch that the synth makes up"),
+    "spread_semitones": (float, 0.0, "transposes each training note by up to this, either way"),
     "validate_every": (int, 50, "steps between validations and checkpoints"),
     "seed": (int, 0, "for the first weights, the split and the batches"),
 }
