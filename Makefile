@@ -6,7 +6,7 @@ PIP_INSTALL = $(@D)/bin/python -m pip install --quiet --disable-pip-version-chec
 PYTEST = OMP_NUM_THREADS=1 $(<D)/bin/python -m pytest \
 	--numprocesses auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test test-slow test-oldest test-cross fuzz lint docs pictures bench clean
+.PHONY: demo test test-slow test-oldest test-paper test-cross fuzz lint docs pictures bench clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/allpole demo
@@ -28,6 +28,10 @@ test-oldest: .venv-oldest/installed
 	$(PYTEST) tests/test_*.py tests/core tests/design tests/compat tests/stability \
 		tests/backends/numba tests/backends/torch $(ARGS)
 	.venv-oldest/bin/python -m allpole verify --effort quick
+
+# Runs the small versions of the paper's experiments to their ends. The other targets only start them.
+test-paper: .venv/installed
+	ALLPOLE_TEST_PAPER=1 $(PYTEST) tests/benchmarks/test_paper.py $(ARGS)
 
 # Builds plug-ins for Windows and macOS, and reads them with LLVM's tools.
 test-cross: .venv/installed

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import subprocess
 import sys
 
@@ -13,6 +14,9 @@ from allpole.models import Patch
 from support.doc_examples import ROOT
 
 EXPERIMENTS = {"compressor": compressor, "phaser": phaser, "synth": synth}
+trains_for_minutes = pytest.mark.skipif(
+    not os.environ.get("ALLPOLE_TEST_PAPER"), reason="slow: make test-paper"
+)
 
 
 def run(work, *arguments, may_miss=False):
@@ -43,7 +47,7 @@ def test_made_up_audio_is_the_same_each_time(name, tmp_path):
     assert written() == written() != {}
 
 
-@pytest.mark.slow
+@trains_for_minutes
 def test_the_small_compressor_shows_the_baseline_behind_where_attack_and_release_differ(tmp_path):
     trials, printed = run(tmp_path, "compressor")
     rows = rows_by_case(trials)
@@ -54,14 +58,14 @@ def test_the_small_compressor_shows_the_baseline_behind_where_attack_and_release
         assert f"| {case} " in printed
 
 
-@pytest.mark.slow
+@trains_for_minutes
 def test_the_small_phaser_finds_the_rate_of_its_pedal(tmp_path):
     rows = rows_by_case(run(tmp_path, "phaser")[0])["simulated"]
     assert rows["TD"][phaser.RATE] == pytest.approx(2, rel=phaser.RATE_TOLERANCE)
     assert rows["FS"]["start kept"] == rows["TD"]["start kept"]
 
 
-@pytest.mark.slow
+@trains_for_minutes
 def test_the_small_synth_scores_every_form(tmp_path):
     rows = rows_by_case(run(tmp_path, "synth")[0])
     assert list(rows) == list(synth.FORMS)

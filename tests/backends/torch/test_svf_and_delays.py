@@ -43,6 +43,7 @@ def loss_of(name):
     return lambda *given: sum(each.sin().sum() for each in FILTERS[name](*given))
 
 
+@pytest.mark.slow
 @each_filter
 def test_two_orders_in_both_modes(name):
     given = arguments(name, torch.float64 if name == "svf" else torch.complex128)
@@ -52,6 +53,7 @@ def test_two_orders_in_both_modes(name):
     )
 
 
+@pytest.mark.slow
 @each_filter
 def test_forward_mode_nests_to_the_third_order(name):
     x, *others = (each.detach() for each in arguments(name))
@@ -63,6 +65,7 @@ def test_forward_mode_nests_to_the_third_order(name):
     close(jacfwd(jacfwd(jacfwd(along_a_line)))(zero), jacrev(jacrev(grad(along_a_line)))(zero))
 
 
+@pytest.mark.slow
 @each_filter
 def test_vmap_over_each_argument_alone(name):
     first, second = arguments(name), arguments(name, seed=1)
