@@ -75,7 +75,7 @@ class Excerpt:
         dry, toned, wet = (each[:, : wet.shape[1] : stride].copy() for each in (dry, toned, wet))
         # No DC blocker can follow, so take any offset away, unless it may be the music's own.
         rest = wet - abs(pair.gain) * toned
-        offset = rest.mean(-1, keepdims=True)
+        offset = np.median(rest, -1, keepdims=True)
         wet -= offset * (abs(offset) > _LEAST_OFFSET * rest.std(-1, keepdims=True))
         thin = replace(pair, sample_rate=rate / stride, dry_channels=dry, wet_channels=wet)
         return Excerpt(thin, (0, (first - begin) // stride, wet.shape[1]), toned)

@@ -71,6 +71,8 @@ class Design(NamedTuple):
 
     def without(self, part: str) -> "Design":
         kept = {name: value for name, value in self.values.items() if name not in PARTS[part]}
+        if part == "slow" and self.values.get("slow_mix", 0) > 0.5:  # The larger share stays.
+            kept |= {name: self.values[f"slow_{name}"] for name in ("attack_ms", "release_ms")}
         design = self._replace(values=kept, cost=math.inf)
         if (part, self.detector) == ("average", "envelope"):
             return design._replace(detector="peak")  # The root of a square is the magnitude.
