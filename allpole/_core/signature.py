@@ -96,7 +96,8 @@ class Signature(NamedTuple):
     def complete(self, arrays: Inputs) -> list[Array]:
         """Add the axes of size 1 that the inputs lack. None stays None."""
         lead = int(self.is_stacked)
-        given = zip(arrays, self.shapes, (0, lead, lead, lead, 0), strict=False)
+        shapes = self.x, self.b, self.a, self.state, self.samples  # Torch 2.6 traces no property.
+        given = zip(arrays, shapes, (0, lead, lead, lead, 0), strict=False)
         return [with_rank(array, len(shape or ()), first) for array, shape, first in given]
 
     def fill(self, arrays: Inputs, like: Array) -> list[Array]:
