@@ -97,7 +97,8 @@ class Signature(NamedTuple):
         """Add the axes of size 1 that the inputs lack. None stays None."""
         lead = int(self.is_stacked)
         shapes = self.x, self.b, self.a, self.state, self.samples  # Torch 2.6 traces no property.
-        given = zip(arrays, shapes, (0, lead, lead, lead, 0), strict=False)
+        count, leads = len(arrays), (0, lead, lead, lead, 0)
+        given = zip(arrays, shapes[:count], leads[:count], strict=True)
         return [with_rank(array, len(shape or ()), first) for array, shape, first in given]
 
     def fill(self, arrays: Inputs, like: Array) -> list[Array]:
