@@ -38,7 +38,7 @@ from _measure import (
 )
 from _shapes import Shape
 
-RELEASE, OTHER_NAME = "aa5ea08", "revision"
+RELEASE, OTHER_NAME = "aa5ea08", "earlier"
 LONG = 1_323_000
 NO_SLOWER, SHORT_BLOCK = 0.95, 1 / 1.1  # Two timings of the same code differ by up to 5%.
 LEAST_THREAD_GAIN, MOST_MEMORY, MOST_COMPILE_TIME = 1.5, 1.1, 2 / 3
